@@ -19,7 +19,7 @@ from benchmarks.timing import interleaved, print_table, processor
 from benchmarks.workloads import WORKLOADS, Array, Workload
 from gpuncc._engines.cpu import describe, jit, route, tiling
 from gpuncc._engines.cpu.geometry import shape_kernel
-from gpuncc._engines.cpu.kernels.context import Axes, Context, Variant
+from gpuncc._engines.cpu.kernels.context import Arguments, Axes, Context, Variant
 from gpuncc._engines.cpu.kernels.fft import transform
 from gpuncc._engines.cpu.schedule import operations
 from gpuncc._engines.cpu.threads import run_kernel
@@ -44,7 +44,8 @@ def _spin(words: jit.Pointer, scratch: jit.Value) -> int:
 @cache
 def in_cache_transforms() -> Callable[[], None]:
     shaped = shape_kernel(_VARIANT, Axes(1, 32, _LENGTH), False, Axes(1, 2, 2), 1, False)
-    words = np.array([0, 0, 0, *shaped.words], np.int64)
+    words = np.zeros(jit.word_count(Arguments), np.int64)
+    words[jit.words_of(Arguments, "geometry")] = shaped.words
     return partial(run_kernel, jit.compile_kernel("spin", _spin), words, shaped.scratch_bytes, 1)
 
 

@@ -1,6 +1,5 @@
 """The CPU engine: describes a chunk to the kernels, and sees to the tiles that they hand back."""
 
-from functools import lru_cache, partial
 from math import prod
 
 import numpy as np
@@ -14,15 +13,17 @@ from gpuncc._engines.cpu.kernels.context import (
     NEEDS_FLOAT64,
     NOT_FINITE,
     WAITING,
+    Call,
     Variant,
 )
 from gpuncc._engines.cpu.peaks import PeakSearch
 from gpuncc._engines.cpu.plan import Plan
 from gpuncc._engines.cpu.replay import Replay
-from gpuncc._engines.cpu.route import Route, find_route, least_bytes, real_channels, three_axes
+from gpuncc._engines.cpu.route import Route, Search, find_route, least_bytes, three_axes
 from gpuncc._engines.cpu.threads import scratch
 from gpuncc._engines.interface import Chunk, Cost, Peaks, Problem, refuse_non_finite
 
+_DTYPE_CODES = {np.dtype(name): code for code, name in enumerate(LOADABLE)}
 _EXACT_INTEGERS = 2**53
 # Larger jobs take the kernel long enough to hide the time spent describing them.
 _REPLAYED_SAMPLES = 2**17
@@ -42,7 +43,7 @@ class CpuEngine:
         elif self._long_integers:
             self._input = np.dtype(np.float64)
         part = np.finfo(self._input).dtype if problem.is_complex else self._input
-        self._code = LOADABLE.index(part.name)
+        self._code = _DTYPE_CODES[part]
         masked = problem.weights is not None
         # A masked spread is a difference of correlations, and float32 would leave it few digits.
         single = problem.precision == "float32" and np.can_cast(part, np.float32) and not masked
@@ -50,14 +51,14 @@ class CpuEngine:
         self._variant = Variant(
             "float32" if single else "float64", problem.precision, masked, parts
         )
-        self._route = lru_cache(maxsize=16)(partial(find_route, problem))
-        self._least_bytes = lru_cache(maxsize=16)(partial(least_bytes, problem, self._variant))
+        self._search = Search.of(problem)
+        self._routes: dict[tuple[Variant, Shape, int], Route] = {}
 
     def cost(self, tile: Shape) -> Cost:
         problem = self._problem
         converted = self._input.itemsize * problem.channels * (self._input != problem.frame_dtype)
         per_map = prod(problem.map_shape(tile)) * self._score_dtype.itemsize + 64
-        fixed, per_template = self._least_bytes(tile)
+        fixed, per_template = least_bytes(self._search, self._variant, tile)
         return Cost(*(2 * n for n in (fixed, converted * prod(tile), per_template, per_map)))
 
     def scores(self, chunk: Chunk, out: Array | None = None) -> Array:
@@ -97,7 +98,7 @@ class CpuEngine:
         states = np.full(route.tasks, WAITING, np.uint8)
         call = self._call(route, frames, out, states)
         plan = self._plan(variant, route, chunk)
-        plan.run(plan.words(route.tasks, WAITING, call), route.threads)
+        plan.run(plan.words(call), route.tasks, WAITING, route.threads)
         left = states.tobytes()
         if NOT_FINITE in left:
             if self._problem.options.nan_policy == "raise":
@@ -108,11 +109,16 @@ class CpuEngine:
             if not route.room_for_float64:
                 return self._run(wider, chunk, frames, out)
             plan = self._plan(wider, route, chunk)
-            plan.run(plan.words(route.tasks, NEEDS_FLOAT64, call), route.threads)
+            plan.run(plan.words(call), route.tasks, NEEDS_FLOAT64, route.threads)
         return True
 
-    def _call(self, route: Route, frames: Array, out: Array, states: Array) -> list[int]:
-        """The words of a `Call`."""
+    def _route(self, variant: Variant, frames: Shape, bank: int) -> Route:
+        key = variant, frames, bank
+        if key not in self._routes:
+            self._routes[key] = find_route(self._search, *key)
+        return self._routes[key]
+
+    def _call(self, route: Route, frames: Array, out: Array, states: Array) -> Call:
         size = out.itemsize // (1 + (self._problem.part == "complex"))
         group, frame, channel, *strides = frames.strides
         out_group, out_frame, out_bank, *out_strides = (stride // size for stride in out.strides)
@@ -121,18 +127,26 @@ class CpuEngine:
             strides, out_strides = [frame, *strides], [out_frame, *out_strides]
         elif route.coiled:
             out_strides = [route.grid.x * out_strides[0], *out_strides]
-        return [
-            *jit.region_of(states),
-            *jit.region_of(frames),
-            *(self._code, frames.shape[2], group, frame, channel),
-            *three_axes(strides, 0),
-            *route.shape,
-            *jit.region_of(out),
-            *(out_group, out_frame, out_bank),
-            *three_axes(out_strides, 0),
-            *(1 if route.stacked else frames.shape[1], out.shape[2], route.bank_parts),
-            *route.tiles,
-        ]
+        return Call(
+            states=jit.region_of(states),
+            frames=jit.region_of(frames),
+            dtype=self._code,
+            complex_channels=frames.shape[2],
+            group_stride=group,
+            frame_stride=frame,
+            channel_stride=channel,
+            strides=three_axes(strides, 0),
+            shape=route.shape,
+            out=jit.region_of(out),
+            out_group_stride=out_group,
+            out_frame_stride=out_frame,
+            out_bank_stride=out_bank,
+            out_strides=three_axes(out_strides, 0),
+            batch=1 if route.stacked else frames.shape[1],
+            bank=out.shape[2],
+            bank_parts=route.bank_parts,
+            tiles=route.tiles,
+        )
 
     def _maps_shape(self, chunk: Chunk) -> Shape:
         shape = chunk.frames.shape
@@ -148,7 +162,7 @@ class CpuEngine:
             if problem.weights is not None:
                 weights = problem.weights[some].reshape(-1, *problem.window)
                 weights = weights[:1] if (weights == weights[0]).all() else weights
-            channels = real_channels(problem)
+            channels = self._search.channels
             shaped = shape_kernel(variant, route.grid, route.coiled, window, channels, route.stores)
             return Plan(problem, variant, shaped, templates, weights, route.direct)
 

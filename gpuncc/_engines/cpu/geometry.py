@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.kernels.context import Axes, Geometry, Scratch, Variant
+from gpuncc._engines.cpu.kernels.fft import last_radix
 from gpuncc._engines.cpu.schedule import Schedule, coil_twiddles
 from gpuncc._engines.cpu.threads import aligned_empty
 
@@ -14,10 +15,10 @@ _CACHE_LINE = 64
 
 
 class Shaped(NamedTuple):
-    """A `Geometry`, the arrays that its regions point into, and a thread's scratch in bytes."""
+    """A `Geometry`, its words, the arrays that its regions point into, and a thread's bytes."""
 
     geometry: Geometry
-    words: list[int]
+    words: np.ndarray[Any, Any]
     arrays: tuple[np.ndarray[Any, Any], ...]
     scratch_bytes: int
 
@@ -35,13 +36,6 @@ def tile_of(grid: Axes, coiled: bool) -> Axes:
     return Axes(1, 1, grid.y * grid.x) if coiled else grid
 
 
-def flatten(record: tuple[Any, ...]) -> list[int]:
-    """The words of a nested record, as `jit.unpack` reads them."""
-    return [
-        word for item in record for word in (flatten(item) if isinstance(item, tuple) else [item])
-    ]
-
-
 @lru_cache(maxsize=16)
 def shape_kernel(
     variant: Variant, grid: Axes, coiled: bool, window: Axes, channels: int, stores: bool
@@ -56,7 +50,7 @@ def shape_kernel(
     plane = grid.z * grid.y * pitch + 4 * _CACHE_LINE
     strip, spectrum = 2 * lanes * rows + line, 2 * rows * grid.x + line
     sizes = {
-        "samples": channels * plane * size,
+        "samples": (line + channels * plane) * size,
         "work": variant.parts * grid.x // lanes * strip * size,
         "line": 2 * lanes * grid.x * size,
         "spectra": (channels + variant.masked) * spectrum * size * stores,
@@ -64,17 +58,19 @@ def shape_kernel(
         "column_sums": 2 * (tile.x + 3 * lanes) * 8,
         "plane_sums": 2 * tile.y * pitch * 8 * (window.z > 1),
         "marks": plane // 8 + 2 * _CACHE_LINE,
-        "trial_marks": plane // 8 + 2 * _CACHE_LINE,
         "centres": channels * size,
     }
     regions, end = {}, 0
     for name, length in sizes.items():
         regions[name] = jit.Region(end, end, end + length)
         end += round_up(length, _CACHE_LINE)
+    # `pad` writes one sample before each row.
+    regions["samples"] = regions["samples"]._replace(address=_CACHE_LINE)
 
-    schedule = Schedule(2 * lanes * size)
+    schedule = Schedule()
     along_y = schedule.passes(half, folded=True, outer=tile.z) if coiled or window.y > 1 else []
-    columns, lines = along_y + schedule.passes(tile.z, inner=half), schedule.passes(grid.x)
+    columns = along_y + schedule.passes(tile.z, inner=half)
+    lines = schedule.passes(grid.x, last=last_radix(lanes))
     coil = aligned_empty(grid.y * grid.x * coiled, np.dtype(variant.work))
     if coiled:
         coil[:] = coil_twiddles(half, grid.x, lanes)
@@ -101,4 +97,4 @@ def shape_kernel(
         twiddles=jit.region_of(twiddles),
         coil=jit.region_of(coil),
     )
-    return Shaped(geometry, flatten(geometry), arrays, end)
+    return Shaped(geometry, jit.pack(geometry), arrays, end)

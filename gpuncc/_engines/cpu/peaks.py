@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuncc._backend import Array, Shape
 from gpuncc._engines.cpu import jit
-from gpuncc._engines.cpu.kernels.peaks import find_peaks
+from gpuncc._engines.cpu.kernels.peaks import PeakCall, find_peaks
 from gpuncc._engines.cpu.route import three_axes
 from gpuncc._engines.cpu.threads import run_kernel
 from gpuncc._engines.interface import Peaks
@@ -35,13 +35,20 @@ class PeakSearch:
             np.empty((*batch, ndim)),
             np.empty(batch, maps.dtype),
         )
-        # The words of a `PeakCall`.
-        words = [0, self._count, max(1, _WINDOWS_AT_ONCE // prod(shape)), ndim]
-        for array in (maps, *self._found):
-            words += jit.region_of(array)
-        words += three_axes(shape, 1)
-        words += three_axes([r.start for r in core], 0) + three_axes([r.stop for r in core], 1)
-        self._words = np.array(words, np.int64)
+        call = PeakCall(
+            next_map=0,
+            map_count=self._count,
+            maps_at_once=max(1, _WINDOWS_AT_ONCE // prod(shape)),
+            ndim=ndim,
+            maps=jit.region_of(maps),
+            corner=jit.region_of(self._found.index),
+            position=jit.region_of(self._found.position),
+            score=jit.region_of(self._found.score),
+            shape=three_axes(shape, 1),
+            core_start=three_axes([r.start for r in core], 0),
+            core_stop=three_axes([r.stop for r in core], 1),
+        )
+        self._words = jit.pack(call)
 
     def run(self, workers: int) -> Peaks:
         """The same arrays each time, filled from what the maps now hold."""

@@ -9,8 +9,17 @@ import numpy as np
 
 from gpuncc._backend import Array
 from gpuncc._engines.cpu import jit
-from gpuncc._engines.cpu.geometry import Shaped, flatten
-from gpuncc._engines.cpu.kernels.context import DONE, Call, Filters, Geometry, Settings, Variant
+from gpuncc._engines.cpu.geometry import Shaped
+from gpuncc._engines.cpu.kernels.context import (
+    DONE,
+    Arguments,
+    Call,
+    Filters,
+    Geometry,
+    Queue,
+    Settings,
+    Variant,
+)
 from gpuncc._engines.cpu.kernels.tile import score_tiles
 from gpuncc._engines.cpu.route import SAMPLES_PER_THREAD
 from gpuncc._engines.cpu.threads import aligned_empty, run_kernel
@@ -19,7 +28,7 @@ from gpuncc._engines.portable.standardise import real_parts, standardise
 
 # Templates are standardised this many samples at a time, so that the passes stay in cache.
 _BLOCK = 2**15
-_NO_CALL = [0] * jit.word_count(Call)
+_QUEUE, _GEOMETRY, _SETTINGS, _CALL = (jit.words_of(Arguments, name) for name in Arguments._fields)
 
 
 @cache
@@ -53,7 +62,10 @@ class Plan:
         if weights is not None:
             masks[..., : g.window.x] = weights.reshape(-1, *g.window)
             rows = weights.reshape(len(weights), -1)
-            z, y, x = np.unravel_index(rows.argmax(axis=1), g.window)
+            # Repairs are quickest if the heaviest sample is the middle one.
+            middle = np.ravel_multi_index([m // 2 for m in g.window], g.window)
+            heaviest = np.where(rows[:, middle] == 1, middle, rows.argmax(axis=1))
+            z, y, x = np.unravel_index(heaviest, g.window)
             # The heaviest weight is 1, except in a broken template.
             facts[:, 0], facts[:, 1] = (
                 np.maximum(rows.sum(axis=1), 1),
@@ -80,19 +92,21 @@ class Plan:
             # Whether a NaN has weight under a mask is left to the portable engine.
             mends=problem.options.nan_policy == "propagate" and not variant.masked,
         )
-        self._words = np.array([0, 0, 0, *shaped.words, *flatten(settings), *_NO_CALL], np.int64)
+        self._words = np.zeros(jit.word_count(Arguments), np.int64)
+        self._words[_GEOMETRY], self._words[_SETTINGS] = shaped.words, jit.pack(settings)
         count = len(taps) + len(masks)
         threads = min(problem.workers, count, 1 + count * prod(g.tile) // SAMPLES_PER_THREAD)
-        self.run(self.words(count, DONE, _NO_CALL), threads)
+        self.run(self._words, count, DONE, threads)
 
-    def words(self, tasks: int, wanted: int, call: list[int]) -> Array:
-        """The kernel's argument, from the words of a `Call`. See `Queue` for `wanted`."""
+    def words(self, call: Call) -> Array:
+        """The kernel's argument."""
         words = self._words.copy()
-        words[1], words[2], words[-len(call) :] = tasks, wanted, call
+        words[_CALL] = jit.pack(call)
         return words
 
-    def run(self, words: Array, threads: int) -> None:
-        words[0] = 0
+    def run(self, words: Array, tasks: int, wanted: int, threads: int) -> None:
+        """See `Queue` for `wanted`."""
+        words[_QUEUE] = Queue(0, tasks, wanted, claim_ahead_until=tasks + 1 - 2 * threads)
         run_kernel(self._kernel, words, self._shaped.scratch_bytes, threads)
 
 

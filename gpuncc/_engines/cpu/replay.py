@@ -9,22 +9,20 @@ import numpy as np
 
 from gpuncc._backend import Array
 from gpuncc._engines.cpu import jit
-from gpuncc._engines.cpu.kernels.context import DONE, WAITING, Call
+from gpuncc._engines.cpu.kernels.context import DONE, WAITING, Arguments, Call
 from gpuncc._engines.cpu.peaks import PeakSearch
 from gpuncc._engines.cpu.plan import Plan
 from gpuncc._engines.interface import Peaks
 
-# `Call.frames` follows `Call.states`, and a `Call` ends the words.
-_REGION = jit.word_count(jit.Region)
-_FRAMES = slice(_REGION - jit.word_count(Call), 2 * _REGION - jit.word_count(Call))
+_FRAMES = jit.words_of(Arguments, "call.frames")
 
 
 class Replay:
     """`call` points to `states`, and to the maps that `search` reads."""
 
-    def __init__(self, plan: Plan, call: list[int], states: Array, search: PeakSearch) -> None:
+    def __init__(self, plan: Plan, call: Call, states: Array, search: PeakSearch) -> None:
         self._plan, self._states, self._search = plan, states, search
-        self._words = plan.words(len(states), WAITING, call)
+        self._words = plan.words(call)
         self._all_done = np.full_like(states, DONE).tobytes()
         self._busy = threading.Lock()
 
@@ -35,7 +33,7 @@ class Replay:
         try:
             self._words[_FRAMES] = jit.region_of(frames)
             self._states.fill(WAITING)
-            self._plan.run(self._words, 1)
+            self._plan.run(self._words, len(self._states), WAITING, 1)
             if self._states.tobytes() != self._all_done:
                 return None
             index, position, score = self._search.run(1)

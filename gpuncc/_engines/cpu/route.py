@@ -1,5 +1,6 @@
 """How the scoring kernel takes a chunk of one shape: its tiles, tasks and threads."""
 
+from functools import lru_cache
 from math import prod
 from typing import NamedTuple
 
@@ -46,13 +47,27 @@ def three_axes(values: Shape | list[int], fill: int) -> Axes:
     return Axes(*(fill,) * (3 - len(values)), *values)
 
 
-def real_channels(problem: Problem) -> int:
-    return problem.channels * (1 + problem.is_complex)
+class Search(NamedTuple):
+    """What a route depends on, besides the chunk's shape. `budget` is for the kernel's buffers."""
+
+    window: Shape
+    channels: int
+    workers: int
+    budget: int
+
+    @staticmethod
+    def of(problem: Problem) -> "Search":
+        """Channels are real ones. The kernel has half the budget."""
+        # Three bits of it, so that a drift in free memory does not defeat the cache of choices.
+        shift = max(problem.budget.bit_length() - 4, 0)
+        budget = problem.budget // 2 >> shift << shift
+        channels = problem.channels * (1 + problem.is_complex)
+        return Search(problem.window, channels, problem.workers, budget)
 
 
-def find_route(problem: Problem, variant: Variant, frames: Shape, bank: int) -> Route:
-    """For `frames` (G, B, C, *tile), within half the problem's budget."""
-    work = workload(problem, variant, frames, bank)
+def find_route(search: Search, variant: Variant, frames: Shape, bank: int) -> Route:
+    """For `frames` (G, B, C, *tile)."""
+    work = _workload(search, variant, frames, bank)
     grid, direct = choose_tiling(work)
     spans = zip(work.shape, work.window, tile_of(grid, work.coiled), strict=True)
     tiles = Axes(*(-(-(n - m + 1) // (t - m + 1)) for n, m, t in spans))
@@ -74,18 +89,20 @@ def find_route(problem: Problem, variant: Variant, frames: Shape, bank: int) -> 
     )
 
 
-def least_bytes(problem: Problem, variant: Variant, tile: Shape) -> tuple[int, int]:
+@lru_cache(maxsize=256)
+def least_bytes(search: Search, variant: Variant, tile: Shape) -> tuple[int, int]:
     """One thread's scratch, and the bytes of one template, on the smallest efficient grid."""
-    work = workload(problem, variant, (1, 1, problem.channels, *tile), 2)
+    work = _workload(search, variant, (1, 1, 1, *tile), 2)
     plane = plane_bytes(work, small_grid(work))
     # Standardising a template passes through several float64 copies of it.
-    preparation = 64 * real_channels(problem) * prod(problem.window)
+    preparation = 64 * search.channels * prod(search.window)
     return plane * work.planes + preparation, plane * work.filters // 2
 
 
-def workload(problem: Problem, variant: Variant, frames: Shape, bank: int) -> Workload:
+@lru_cache(maxsize=256)
+def _workload(search: Search, variant: Variant, frames: Shape, bank: int) -> Workload:
     (groups, batch), shape = frames[:2], three_axes(frames[3:], 1)
-    lanes, channels = lanes_of(variant.work), real_channels(problem)
+    lanes, channels = lanes_of(variant.work), search.channels
     stacked = len(frames) == 4 and batch >= lanes and shape.x <= _LONGEST_STACKED
     if stacked:
         shape, batch = shape._replace(y=batch), 1
@@ -96,11 +113,11 @@ def workload(problem: Problem, variant: Variant, frames: Shape, bank: int) -> Wo
     sums = 4 * (len(frames) == 4 and not stacked) + (len(frames) == 6)
     work = Workload(
         shape=shape,
-        window=three_axes(problem.window, 1),
+        window=three_axes(search.window, 1),
         coiled=len(frames) == 4 and not stacked,
         frames=groups * batch,
         # Masked spreads need the transforms anyway.
-        taps=0 if variant.masked else channels * prod(problem.window),
+        taps=0 if variant.masked else channels * prod(search.window),
         forward=forward,
         backward=backward,
         # Samples, work, inverse norms, spectra, sums, and the template that streams past them.
@@ -109,15 +126,9 @@ def workload(problem: Problem, variant: Variant, frames: Shape, bank: int) -> Wo
         filters=2 * groups * bank * (variant.parts * channels + variant.masked),
         lanes=lanes,
         itemsize=np.dtype(variant.work).itemsize,
-        threads=min(problem.workers, 1 + prod(frames) * bank // SAMPLES_PER_THREAD),
-        budget=_round_down(problem.budget // 2),
+        threads=min(search.workers, 1 + prod(frames) * bank // SAMPLES_PER_THREAD),
+        budget=search.budget,
     )
     # Each thread has scratch of its own, so a small budget allows fewer.
     room = work.budget // plane_bytes(work, small_grid(work)) - work.filters
     return work._replace(threads=max(1, min(work.threads, room // work.planes)))
-
-
-def _round_down(budget: int) -> int:
-    """To three bits, so that a drift in free memory does not defeat the cache of choices."""
-    shift = max(budget.bit_length() - 3, 0)
-    return budget >> shift << shift

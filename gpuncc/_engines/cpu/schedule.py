@@ -1,15 +1,16 @@
 """The passes and twiddles of the kernels' transforms (see `kernels.fft`)."""
 
 from functools import cache
+from math import prod
 from typing import Any
 
 import numpy as np
 
+from gpuncc._engines.cpu.kernels.fft import Pass
+
 # Vector operations for each element of a pass, counted from the butterflies. A radix-2 pass has
 # only 4, but waits on its loads and stores.
 _OPERATIONS = {8: 10.5, 7: 12.0, 6: 9.4, 5: 9.6, 4: 7.0, 3: 6.7, 2: 6.0}
-# Blocks are taken depth first until they are this small, half of a common level-1 cache.
-_CACHED_BYTES = 2**14
 
 
 @cache
@@ -33,43 +34,26 @@ def _cost(passes: tuple[int, ...]) -> float:
 class Schedule:
     """Collects the passes of several transforms, which share one table of twiddles."""
 
-    def __init__(self, element_bytes: int) -> None:
-        self._element_bytes = element_bytes
-        self._tables: list[np.ndarray[Any, Any]] = [np.zeros(2)]
-        self._size = 2
+    def __init__(self) -> None:
+        self._tables: list[np.ndarray[Any, Any]] = []
 
     def passes(
-        self, length: int, *, folded: bool = False, inner: int = 1, outer: int = 1
-    ) -> list[tuple[int, ...]]:
+        self, length: int, *, folded: bool = False, inner: int = 1, outer: int = 1, last: int = 1
+    ) -> list[Pass]:
         """The transform of the middle axis of an (outer, length, inner) array of elements.
 
-        It works modulo x^length − i if `folded`, and otherwise modulo x^length − 1.
+        It works modulo x^length − i if `folded`, and otherwise modulo x^length − 1. The final pass
+        has the radix `last`, if that is given.
         """
-        factors, tables = radices(length) or (), []
+        factors = (*(radices(length // last) or ()), *[last] * (last > 1))
+        passes = []
         for level, radix in enumerate(factors):
+            blocks, start = prod(factors[:level]), sum(map(len, self._tables))
             roots = _powers(factors[:level], folded, np.arange(1, radix), radix)
-            tables.append(self._size)
             self._tables.append(roots.ravel())
-            self._size += roots.size
-
-        def split(
-            level: int, first: int, size: int, block: int, blocks: int
-        ) -> list[tuple[int, ...]]:
-            if level == len(factors):
-                return []
-            radix, span = factors[level], size // factors[level]
-            twiddle = tables[level] + block * (2 * radix - 2)
-            entries: list[tuple[int, ...]] = [(radix, first, blocks, span, twiddle)]
-            if blocks > 1 or size * self._element_bytes <= _CACHED_BYTES:
-                return entries + split(level + 1, first, span, block * radix, blocks * radix)
-            together = max(1, _CACHED_BYTES // (span * self._element_bytes))
-            for k in range(0, radix, together):
-                count = min(together, radix - k)
-                entries += split(level + 1, first + k * span, span, block * radix + k, count)
-            return entries
-
-        size = length * inner
-        return [entry for i in range(outer) for entry in split(0, i * size, size, 0, 1)]
+            plain = level == 0 and not folded
+            passes.append(Pass(radix, 0, blocks, length * inner // blocks // radix, start, plain))
+        return [each._replace(first=i * length * inner) for i in range(outer) for each in passes]
 
     def twiddles(self, precision: str) -> np.ndarray[Any, Any]:
         return np.concatenate(self._tables).astype(precision)

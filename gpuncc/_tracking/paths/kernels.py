@@ -81,20 +81,45 @@ def advance(
     work, spare = work[: (4 + run) * room], work[(4 + run) * room :][: keys.size]
     work[:room] = np.iinfo(np.int64).min
     tables = np.array(salts, np.int64), np.array(passes, np.int64)
-    arrays = keys, spare, np.ascontiguousarray(scores), pointers, *tables, work
-    band = max(_BAND_KEYS // (run * rows * columns), 1) * run
-    sizes = len(scores), slabs, rows, columns, across, len(passes), band, bits, *gains
+    scores = np.ascontiguousarray(scores)
+    call = _Advance(
+        keys=jit.region_of(keys),
+        spare=jit.region_of(spare),
+        scores=jit.region_of(scores),
+        pointers=jit.region_of(pointers),
+        salts=jit.region_of(tables[0]),
+        passes=jit.region_of(tables[1]),
+        work=jit.region_of(work),
+        frames=len(scores),
+        slabs=slabs,
+        rows=rows,
+        columns=columns,
+        across=across,
+        pass_count=len(passes),
+        band=max(_BAND_KEYS // (run * rows * columns), 1) * run,
+        bits=bits,
+        scale=gains[0],
+        least=gains[1],
+        lost_scale=gains[2],
+        pitch=pitch,
+        inset=down * pitch + along,
+        room=room,
+    )
     variant = pointers.dtype.name, scores.dtype.name, lanes if columns >= lanes else 1
-    _kernel(_advance, *variant)(_words(arrays, (*sizes, pitch, down * pitch + along, room)), 0)
+    _kernel(_advance, *variant)(jit.pack(call), 0)
     if len(scores) % 2:
         keys[:] = spare
 
 
 def ancestors(pointers: Array, ends: Array) -> Array:
     """The distinct windows that `ends` lead back to, through all the frames of `pointers`."""
-    arrays = pointers, ends.astype(pointers.dtype), np.zeros(pointers.shape[1], np.uint8)
-    count = _kernel(_ancestors, pointers.dtype.name)(_words(arrays, pointers.shape), len(ends))
-    return arrays[1][:count].astype(np.int64)
+    frames, windows = pointers.shape
+    live, seen = ends.astype(pointers.dtype), np.zeros(windows, np.uint8)
+    call = _Ancestors(
+        jit.region_of(pointers), jit.region_of(live), jit.region_of(seen), frames, windows
+    )
+    count = _kernel(_ancestors, pointers.dtype.name)(jit.pack(call), len(ends))
+    return live[:count].astype(np.int64)
 
 
 def _passes(radius: int, stride: int) -> list[tuple[int, int]]:
@@ -107,10 +132,6 @@ def _passes(radius: int, stride: int) -> list[tuple[int, int]]:
     return passes
 
 
-def _words(arrays: tuple[Array, ...], numbers: tuple[int, ...]) -> Array:
-    return np.array([*(word for x in arrays for word in jit.region_of(x)), *numbers], np.int64)
-
-
 @cache
 def _kernel(body: Callable[..., Any], *variant: Any) -> Callable[[Any, int], int]:
     name = "_".join(["trellis" + body.__name__, *map(str, variant)])
@@ -118,7 +139,7 @@ def _kernel(body: Callable[..., Any], *variant: Any) -> Callable[[Any, int], int
 
 
 def _ancestors(pointer_dtype: str, words: Pointer, ends: Value) -> Value:
-    call, kind = jit.unpack(_Ancestors, words)[0], jit.kind_of(pointer_dtype)
+    call, kind = jit.unpack(_Ancestors, words), jit.kind_of(pointer_dtype)
     live, seen, count = (
         Pointer.to(call.live, kind),
         Pointer.to(call.seen, U8),
@@ -139,7 +160,7 @@ def _ancestors(pointer_dtype: str, words: Pointer, ends: Value) -> Value:
 
 
 def _advance(pointer_dtype: str, score_dtype: str, lanes: int, words: Pointer, _: Value) -> int:
-    call = jit.unpack(_Advance, words)[0]
+    call = jit.unpack(_Advance, words)
     salts = Pointer.to(call.salts, I64)
     scores = Pointer.to(call.scores, jit.kind_of(score_dtype))
     pointers = Pointer.to(call.pointers, jit.kind_of(pointer_dtype))

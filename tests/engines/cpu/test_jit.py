@@ -14,7 +14,7 @@ def run(name, body, *arrays):
 
 
 def pointers(words, kind, count):
-    return [jit.Pointer.to(jit.unpack(jit.Region, words, 3 * i)[0], kind) for i in range(count)]
+    return [jit.Pointer.to(jit.unpack(jit.Region, words, 3 * i), kind) for i in range(count)]
 
 
 def transpose_square(kind, n, words, _):

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from gpuncc._backend import Shape
-from gpuncc._engines.blocks.fused.plan import DTYPES, Call, Frame, Strides, lay_out, three, words_of
+from gpuncc._engines.blocks.fused.plan import lay_out, three
 from gpuncc._engines.blocks.fused.products import height_for
+from gpuncc._engines.blocks.fused.records import DTYPES, Call, Frame, Strides
 from gpuncc._engines.blocks.fused.sweep import run_tasks
 from gpuncc._engines.blocks.fused.tiling import Tiling, best_tiling
 from gpuncc._engines.blocks.interface import Blocks, Samples, Summits
-from gpuncc._engines.cpu.jit import checks_bounds, compile_kernel, region_of
+from gpuncc._engines.cpu.jit import checks_bounds, compile_kernel, pack, region_of
 from gpuncc._engines.cpu.threads import run_kernel
 
 # How long the kernel runs before it lets Python notice Ctrl-C.
@@ -56,7 +57,7 @@ class FusedBlocks:
         call = Call(0, items * tiles, at_once, rows, plan, t, f, *results)
         kernel = _kernel(ndim, height_for(plan.outer.lags), checks_bounds())
         threads = min(blocks.workers, -(-call.tasks // at_once))
-        run_kernel(kernel, words_of(call), 8 * plan.size, threads)
+        run_kernel(kernel, pack(call), 8 * plan.size, threads)
         return found
 
     def _tiling(self, items: int, counts: Shape) -> Tiling:

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from gpuncc._engines.blocks.fused.plan import LANES, UNROLL, Call
+from gpuncc._engines.blocks.fused.records import LANES, UNROLL, Call
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import F64, I64, Pointer, Value, Variable, loop
 
 
 def call_of(words: Pointer) -> Call:
-    return jit.unpack(Call, words)[0]
+    return jit.unpack(Call, words)
 
 
 def vector(number: float) -> Value:

@@ -5,7 +5,7 @@ from math import inf, nan
 from typing import Any
 
 from gpuncc._engines.blocks.fused.passes import any_lane, call_of, lanes_under, vector
-from gpuncc._engines.blocks.fused.plan import LANES, NO_SCORE, Call, Layout
+from gpuncc._engines.blocks.fused.records import LANES, NO_SCORE, Call, Layout
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import F64, I64, U8, Pointer, Value, Variable, loop, maximum, select
 

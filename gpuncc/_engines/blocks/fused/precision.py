@@ -6,7 +6,7 @@ float32 has twice the lanes. Each chain's sum is added to a map in float64.
 from typing import Any
 
 from gpuncc._engines.blocks.fused.passes import vector
-from gpuncc._engines.blocks.fused.plan import LANES, LONGEST_CHAIN, Layout, Side
+from gpuncc._engines.blocks.fused.records import LANES, LONGEST_CHAIN, Layout, Side
 from gpuncc._engines.cpu.jit import F64, I64, Pointer, Value, Variable, loop, maximum, minimum, when
 
 _ROUNDOFF = 2.0**-24

@@ -11,7 +11,7 @@ samples for that one.
 from typing import Any, NamedTuple
 
 from gpuncc._engines.blocks.fused.passes import call_of, lanes_under
-from gpuncc._engines.blocks.fused.plan import LANES, Layout
+from gpuncc._engines.blocks.fused.records import LANES, Layout
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import F32, F64, Pointer, Value, Variable, loop, select, when
 

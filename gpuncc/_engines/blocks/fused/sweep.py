@@ -13,9 +13,9 @@ from typing import Any
 
 from gpuncc._engines.blocks.fused.passes import call_of, combine, vector, window_sum
 from gpuncc._engines.blocks.fused.peaks import finish
-from gpuncc._engines.blocks.fused.plan import LANES, LONGEST_CHAIN, NO_SCORE, Axis, Layout
 from gpuncc._engines.blocks.fused.precision import exact_chain, narrow_chain
 from gpuncc._engines.blocks.fused.products import Block, add_products
+from gpuncc._engines.blocks.fused.records import LANES, LONGEST_CHAIN, NO_SCORE, Axis, Layout
 from gpuncc._engines.blocks.fused.tables import prepare
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import F64, Pointer, Value, Variable, loop, minimum, select, when

@@ -17,7 +17,7 @@ from gpuncc._engines.blocks.fused.passes import (
     vector,
     window_sum,
 )
-from gpuncc._engines.blocks.fused.plan import DTYPES, LANES, SLACK, Layout, Side, Strides
+from gpuncc._engines.blocks.fused.records import DTYPES, LANES, SLACK, Layout, Side, Strides
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import F32, F64, I64, Pointer, Value, Variable, loop, select, when
 
@@ -199,18 +199,12 @@ def _invert(plan: Layout, memory: Pointer, side: Side) -> Value:
             sums = select(own, memory.load(side.sums + c * side.table + at, LANES), 0.0)
             spread.add(-(sums * share) * sums)
         trusted = own & (spread > least)
-        inverse = _inverse_root(select(trusted, spread, 1.0))
+        inverse = select(trusted, spread, 1.0).rsqrt()
         ratio = select(trusted, energy, 0.0) * inverse * inverse
         memory[band] = jit.maximum(ratio, memory.load(band, LANES))
         doubts.set(select(own & ~trusted, 1.0, doubts))
         table[at] = select(trusted, inverse, inf)
     return any_lane(doubts > 0)
-
-
-def _inverse_root(x: Value) -> Value:
-    """To a part in 10¹³, and several times faster than a root and a division."""
-    y = x.to(F32).rough_rsqrt().to(F64)
-    return y + y * (0.5 - 0.5 * x * y * y)
 
 
 def _flag(

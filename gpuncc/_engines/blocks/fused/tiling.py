@@ -8,7 +8,8 @@ from math import prod
 from typing import NamedTuple
 
 from gpuncc._backend import Shape
-from gpuncc._engines.blocks.fused.plan import LANES, Layout, lay_out
+from gpuncc._engines.blocks.fused.plan import lay_out
+from gpuncc._engines.blocks.fused.records import LANES, Layout
 from gpuncc._engines.blocks.interface import Blocks
 
 # Arrays of about this size stay in a core's second-level cache.

@@ -8,14 +8,8 @@ one kernel every precision and vector width, and it skips Numba's type inference
 
 from gpuncc._engines.cpu.jit.compiler import compile_kernel, vector_bytes
 from gpuncc._engines.cpu.jit.flow import Staged, Variable, branch, loop, repeat, subroutine, when
-from gpuncc._engines.cpu.jit.pointer import (
-    Pointer,
-    Region,
-    checks_bounds,
-    region_of,
-    unpack,
-    word_count,
-)
+from gpuncc._engines.cpu.jit.pointer import Pointer, Region, checks_bounds, region_of
+from gpuncc._engines.cpu.jit.records import pack, unpack, word_count, words_of
 from gpuncc._engines.cpu.jit.values import (
     F32,
     F64,
@@ -28,6 +22,7 @@ from gpuncc._engines.cpu.jit.values import (
     lane_numbers,
     maximum,
     minimum,
+    multiply_add,
     select,
     shuffle,
     transpose,
@@ -53,6 +48,8 @@ __all__ = [
     "loop",
     "maximum",
     "minimum",
+    "multiply_add",
+    "pack",
     "region_of",
     "repeat",
     "select",
@@ -63,4 +60,5 @@ __all__ = [
     "vector_bytes",
     "when",
     "word_count",
+    "words_of",
 ]

@@ -1,7 +1,6 @@
 """Memory: typed pointers, checked against their buffer when NUMBA_BOUNDSCHECK is set."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,32 +135,3 @@ def _checker(module: Any, arguments: list[Any]) -> Any:
         builder.ret(builder.bitcast(builder.gep(faults, [I64.llvm()(1)]), address.type))
     builder.ret(address)
     return function
-
-
-class _Word(Value):
-    """A word that is read on entry to the function, if the function uses it at all."""
-
-    def __init__(self, words: Pointer, index: int) -> None:
-        self.kind, self.lanes, self._ir = I64, 0, None
-        self._words, self._index = words, index
-
-    @property
-    def ir(self) -> Any:
-        if self._ir is None:
-            with builders[-1].goto_entry_block():
-                self._ir = self._words[self._index].ir
-        return self._ir
-
-
-def unpack(record: Any, words: Pointer, start: int = 0) -> tuple[Any, int]:
-    """A NamedTuple, nested ones included, from a function's argument `words`; and where it ends."""
-    fields = []
-    for hint in record.__annotations__.values():
-        fields.append(unpack(hint, words, start)[0] if hint is not Any else _Word(words, start))
-        start += word_count(hint)
-    return record(*fields), start
-
-
-@cache
-def word_count(record: Any) -> int:
-    return 1 if record is Any else sum(map(word_count, record.__annotations__.values()))

@@ -98,11 +98,20 @@ class Value:
     def sqrt(self) -> "Value":
         return self._call("sqrt")
 
-    def rough_rsqrt(self) -> "Value":
-        """1 / √x of a normal float32, to about 22 bits: an estimate and one Newton step."""
-        root = self._call("sqrt", fastmath=("fast",))
-        one = constant(1, self.kind, self.lanes)
-        return Value(builders[-1].fdiv(one.ir, root.ir, flags=("fast",)), self.kind)
+    def rsqrt(self) -> "Value":
+        """1 / √x, for x in float32's normal range: to 22 bits in float32, and 40 in float64."""
+        if self.kind == F32:
+            # With these flags LLVM takes the hardware's estimate and one Newton step.
+            root, one = self._call("sqrt", fastmath=("fast",)), constant(1, F32, self.lanes)
+            return Value(builders[-1].fdiv(one.ir, root.ir, flags=("fast",)), F32)
+        if self.lanes == 8:
+            # Only AVX-512 has such vectors, and its 14-bit estimate saves two conversions.
+            arguments = [self.ir, self.ir, U8.llvm()(255)]
+            y = Value(call_intrinsic("llvm.x86.avx512.rsqrt14.pd.512", F64.llvm(8), arguments), F64)
+        else:
+            y = self.to(F32).rsqrt().to(F64)
+        error = 1 - self * y * y
+        return y + (y * error) * (0.5 + 0.375 * error)
 
     def to(self, kind: Kind) -> "Value":
         """Convert each element."""
@@ -205,6 +214,13 @@ def select(condition: Value, yes: Any, no: Any) -> Value:
     if condition.lanes:
         yes, no = (conform(x, x.kind, condition.lanes) for x in (yes, no))
     return Value(builders[-1].select(condition.ir, yes.ir, no.ir), yes.kind)
+
+
+def multiply_add(a: Value, b: Any, c: Value) -> Value:
+    """a · b + c, in one instruction even where the product is used again."""
+    arguments = [conform(x, a.kind, a.lanes).ir for x in (a, b, c)]
+    name = f"llvm.fmuladd.{a.kind.suffix(a.lanes)}"
+    return Value(call_intrinsic(name, a.kind.llvm(a.lanes), arguments), a.kind)
 
 
 def minimum(a: Any, b: Any) -> Value:

@@ -66,7 +66,6 @@ class Scratch(NamedTuple):
     column_sums: Region
     plane_sums: Region
     marks: Region
-    trial_marks: Region
     centres: Region
 
 
@@ -126,6 +125,7 @@ class Queue(NamedTuple):
     next_task: Any
     tasks: Any
     wanted: Any  # the state of the tasks to run; DONE asks to prepare the filters instead
+    claim_ahead_until: Any  # from this task on, threads take one at a time, and so end together
 
 
 class Call(NamedTuple):
@@ -151,6 +151,13 @@ class Call(NamedTuple):
     tiles: Axes
 
 
+class Arguments(NamedTuple):
+    queue: Queue
+    geometry: Geometry
+    settings: Settings
+    call: Call
+
+
 def _in_scratch(name: str, kind: jit.Kind | None = None) -> Any:
     """A property that points to a buffer, by default of the working precision."""
     return property(
@@ -169,19 +176,13 @@ class Context(jit.Staged):
         self.real, self.result = jit.kind_of(variant.work), jit.kind_of(variant.result)
         self.lanes = jit.vector_bytes() // self.real.size
         self.wide_lanes = jit.vector_bytes() // F64.size
-        self.queue: Queue
-        self.call: Call
-        self.geometry: Geometry
-        self.settings: Settings
-        self.queue, end = jit.unpack(Queue, words)
-        self.geometry, end = jit.unpack(Geometry, words, end)
-        self.settings, end = jit.unpack(Settings, words, end)
-        self.call, _ = jit.unpack(Call, words, end)
+        arguments: Arguments = jit.unpack(Arguments, words)
+        self.queue, self.geometry, self.settings, self.call = arguments
 
     samples, work, line = _in_scratch("samples"), _in_scratch("work"), _in_scratch("line")
     spectra, inverse, centres = map(_in_scratch, ("spectra", "inverse", "centres"))
     column_sums, plane_sums = _in_scratch("column_sums", F64), _in_scratch("plane_sums", F64)
-    marks, trial_marks = _in_scratch("marks", U8), _in_scratch("trial_marks", U8)
+    marks = _in_scratch("marks", I64)
 
     @property
     def states(self) -> Pointer:

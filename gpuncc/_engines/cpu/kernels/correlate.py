@@ -2,8 +2,17 @@
 
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import Pointer, Value, Variable, loop, maximum
+from gpuncc._engines.cpu.kernels.butterfly import product
 from gpuncc._engines.cpu.kernels.context import Context
-from gpuncc._engines.cpu.kernels.fft import load_complex, product, transform
+from gpuncc._engines.cpu.kernels.fft import load_complex, multiply, transform
+
+
+def measures_peak(c: Context) -> bool:
+    """Whether to find the largest numerator for the error bound, wrapped outputs included.
+
+    float64 has digits to spare for a looser bound, and leaves the wrapped columns unfinished.
+    """
+    return c.real == jit.F32
 
 
 @jit.subroutine()
@@ -41,51 +50,35 @@ def forward_columns(c: Context, channel: Value, scale: Value, squared: bool) -> 
 
 @jit.subroutine(results=1)
 def backward_columns(c: Context, work: Pointer) -> Value:
-    """Finish the inverse transform. Returns the largest magnitude, wrapped outputs included."""
+    """Finish the inverse transform. Returns the largest magnitude if it `measures_peak`, or 0."""
     g, lanes = c.geometry, c.lanes
     peaks = [Variable(c.vector(0)) for _ in range(4)]
-    for x in loop(0, g.width, lanes):
+    for x in loop(0, _wanted_columns(c), lanes):
         strip = work + x // lanes * g.strip
         transform(c, strip, c.integers(g.column_passes), g.column_pass_count, True)
-        for at in loop(0, g.rows * 2 * lanes, len(peaks) * lanes):
+        for at in loop(0, g.rows * 2 * lanes * measures_peak(c), len(peaks) * lanes):
             for k, peak in enumerate(peaks):
                 peak.set(maximum(abs(strip.load(at + k * lanes, lanes)), peak))
     return maximum(maximum(*peaks[:2]), maximum(*peaks[2:])).reduce(maximum)
 
 
 @jit.subroutine()
-def forward_line(c: Context, row: Value, line: Pointer) -> None:
-    """Transpose the rows of `work` from `row` on into `line`, and transform them along x."""
+def forward_line(c: Context, row: Value, line: Pointer, passes: Value) -> None:
+    """Transpose the rows of `work` from `row` on into `line`, and run `passes` along x."""
     g, lanes = c.geometry, c.lanes
     for x in loop(0, g.width, lanes):
         _transpose(c, c.work + (x // lanes * g.strip + row * 2 * lanes), line + x * 2 * lanes)
     _coil(c, row, line, False)
-    transform(c, line, c.integers(g.row_passes), g.row_pass_count, False)
+    transform(c, line, c.integers(g.row_passes), passes, False)
 
 
 @jit.subroutine()
-def backward_line(
-    c: Context, row: Value, line: Pointer, kernel: Pointer, channels: Value, work: Pointer
-) -> None:
-    """Sum `line` · conj(`kernel`) over channels, undo the transform along x, into `work`."""
+def backward_line(c: Context, row: Value, work: Pointer) -> None:
+    """Undo the passes along x that `multiply` left, and transpose `line` into `work`."""
     g, lanes = c.geometry, c.lanes
-
-    def multiply(channel: Value | int, accumulate: bool) -> None:
-        for at in loop(0, g.width * 2 * lanes, 2 * lanes):
-            a, b = (load_complex(p + (channel * g.spectrum + at), lanes) for p in (line, kernel))
-            for offset, part in zip((0, lanes), product(a, b, conjugate=True), strict=True):
-                c.line[at + offset] = part + c.line.load(at + offset, lanes) if accumulate else part
-
-    multiply(0, False)
-    for channel in loop(1, channels):
-        multiply(channel, True)
-    transform(c, c.line, c.integers(g.row_passes), g.row_pass_count, True)
+    transform(c, c.line, c.integers(g.row_passes), g.row_pass_count - 1, True)
     _coil(c, row, c.line, True)
-    for x in loop(0, g.width, lanes):
-        # While the shuffles run, the next line of each spectrum is on its way, as pairs need.
-        for at in range(0, 2 * lanes * lanes, 64 // c.real.size):
-            for spectrum in (line, kernel):
-                spectrum.prefetch((g.width + x) * 2 * lanes + at, level=2)
+    for x in loop(0, _wanted_columns(c), lanes):
         _transpose(c, c.line + x * 2 * lanes, work + (x // lanes * g.strip + row * 2 * lanes))
 
 
@@ -95,7 +88,7 @@ def forward(c: Context, channel: Value, scale: Value, spectrum: Pointer, squared
     g = c.geometry
     forward_columns(c, channel, scale, squared)
     for row in loop(0, g.rows, c.lanes):
-        forward_line(c, row, spectrum + row * 2 * g.width)
+        forward_line(c, row, spectrum + row * 2 * g.width, g.row_pass_count)
 
 
 @jit.subroutine(results=1)
@@ -106,7 +99,8 @@ def backward(
     g = c.geometry
     for row in loop(0, g.rows, c.lanes):
         at = row * 2 * g.width
-        backward_line(c, row, spectra + at, kernel + at, channels, work)
+        multiply(c, spectra + at, kernel + at, channels, False)
+        backward_line(c, row, work)
     return backward_columns(c, work)
 
 
@@ -116,8 +110,9 @@ def there_and_back(c: Context, scale: Value, kernel: Pointer) -> Value:
     g = c.geometry
     forward_columns(c, 0, scale, False)
     for row in loop(0, g.rows, c.lanes):
-        forward_line(c, row, c.line)
-        backward_line(c, row, c.line, kernel + row * 2 * g.width, 1, c.work)
+        forward_line(c, row, c.line, g.row_pass_count - 1)
+        multiply(c, c.line, kernel + row * 2 * g.width, 1, True)
+        backward_line(c, row, c.work)
     return backward_columns(c, c.work)
 
 
@@ -125,6 +120,11 @@ def work_row(c: Context, work: Pointer, z: Value, y: Value) -> Pointer:
     """The first vector of a row of a correlation. The next is one strip further on."""
     half, lanes = c.geometry.half, c.lanes
     return work + (2 * (z * half + y) - jit.select(y < half, 0, 2 * half - 1)) * lanes
+
+
+def _wanted_columns(c: Context) -> Value:
+    g = c.geometry
+    return g.width if measures_peak(c) else jit.minimum(g.width, g.tile.x - g.window.x + 1)
 
 
 def _coil(c: Context, row: Value, line: Pointer, inverse: bool) -> None:

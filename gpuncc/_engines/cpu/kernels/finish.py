@@ -8,24 +8,22 @@ from gpuncc._engines.cpu.kernels.context import Axes, Context
 from gpuncc._engines.cpu.kernels.correlate import work_row
 
 
-@jit.subroutine()
-def write_scores(c: Context, size: Axes, out: Pointer) -> None:
-    for z, y, count in c.window_rows(size):
-        row, ahead = _out_row(c, out, z, y), _out_row(c, out, z, y + 2)
-        last = (count - 1) // c.lanes * c.lanes
-        for x in loop(0, last, c.lanes):
-            ahead.prefetch(x)
-            _write(c, row, x, estimates(c, z, y, x), jit.constant(c.lanes, jit.I64))
-        ahead.prefetch(last)
-        ahead.prefetch(count)
-        _write(c, row, last, estimates(c, z, y, last), count - last)
+def write_row(c: Context, out: Pointer, z: Value, y: Value, count: Value) -> None:
+    row, ahead = out_row(c, out, z, y), out_row(c, out, z, y + 2)
+    last = (count - 1) // c.lanes * c.lanes
+    for x in loop(0, last, c.lanes):
+        ahead.prefetch(x)
+        _write(c, row, x, estimates(c, z, y, x), jit.constant(c.lanes, jit.I64))
+    ahead.prefetch(last)
+    ahead.prefetch(count)
+    _write(c, row, last, estimates(c, z, y, last), count - last)
 
 
 @jit.subroutine()
 def write_zeros(c: Context, size: Axes, out: Pointer) -> None:
     for z, y, count in c.window_rows(size):
         for x in loop(0, count, c.lanes):
-            _write(c, _out_row(c, out, z, y), x, [c.vector(0)] * c.variant.parts, count - x)
+            _write(c, out_row(c, out, z, y), x, [c.vector(0)] * c.variant.parts, count - x)
 
 
 def estimates(c: Context, z: Value, y: Value, x: Value) -> list[Value]:
@@ -44,7 +42,7 @@ def part_of_work(c: Context, part: int) -> Pointer:
     return c.work + part * (c.geometry.width // c.lanes) * c.geometry.strip
 
 
-def _out_row(c: Context, out: Pointer, z: Value, y: Value) -> Pointer:
+def out_row(c: Context, out: Pointer, z: Value, y: Value) -> Pointer:
     return out + (z * c.call.out_strides.z + y * c.call.out_strides.y)
 
 

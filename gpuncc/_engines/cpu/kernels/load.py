@@ -95,8 +95,12 @@ def pad(c: Context, size: Axes, samples: Pointer, value: Value) -> None:
     whole, filler = c.geometry.tile, value.to(c.real).splat(c.lanes)
     for z in loop(whole.z):
         for y in loop(whole.y):
+            row = samples + c.row(z, y)
             for x in loop(select((z < size.z) & (y < size.y), size.x, 0), whole.x, c.lanes):
-                samples[c.row(z, y) + x] = filler
+                row[x] = filler
+            with when(c.geometry.window.z * c.geometry.window.y == 1):
+                row[whole.x] = filler
+                row[-1] = value
 
 
 class _Summary:

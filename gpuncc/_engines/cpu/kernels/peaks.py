@@ -33,7 +33,7 @@ class PeakCall(NamedTuple):
 
 def find_peaks(precision: str, words: Pointer, _scratch: Value) -> Value:
     """Returns 1 if there may be maps left."""
-    call, kind = jit.unpack(PeakCall, words)[0], jit.kind_of(precision)
+    call, kind = jit.unpack(PeakCall, words), jit.kind_of(precision)
     first, shape = words.fetch_add(0, call.maps_at_once), call.shape
     strides = (shape.y * shape.x, shape.x, 1)
     for item in loop(first, jit.minimum(first + call.maps_at_once, call.map_count)):

@@ -1,14 +1,13 @@
 """Windows whose error bound passes the tolerance, and what mends them."""
 
-from math import inf
 from typing import NamedTuple
 
 from gpuncc._engines.cpu import jit
-from gpuncc._engines.cpu.jit import F64, Value, Variable, loop, maximum, select, when
+from gpuncc._engines.cpu.jit import F64, Pointer, Value, Variable, loop, maximum, select, when
 from gpuncc._engines.cpu.kernels.context import Axes, Context
 from gpuncc._engines.cpu.kernels.direct import ERROR_SHARE
-from gpuncc._engines.cpu.kernels.finish import estimates, numerators
-from gpuncc._engines.cpu.kernels.flat import mark_flat_windows, marked
+from gpuncc._engines.cpu.kernels.finish import estimates, numerators, write_row
+from gpuncc._engines.cpu.kernels.flat import Box, uneven_part
 from gpuncc._engines.cpu.kernels.spread import LEAST_SPREAD
 from gpuncc._engines.cpu.kernels.window import Taps, exact_score, window_products
 from gpuncc._engines.interface import TOLERANCE
@@ -26,55 +25,50 @@ class Errors(NamedTuple):
     scale: Value
 
 
-def safe_inverse(c: Context, errors: Errors) -> Value:
+def _safe_inverse(c: Context, errors: Errors) -> Value:
     """No window with an inverse norm up to this is `_doubtful`, whatever its score."""
     a, b, tolerance = _spread_error(errors), errors.numerator, _tolerance(c)
     return 2 * tolerance / (b + (b * b + 2 * tolerance * a).sqrt())
 
 
-@jit.subroutine(results=2)
-def repair(
-    c: Context, size: Axes, errors: Errors, taps: Taps, flats_zeroed: Value, limit: Value
-) -> tuple[Value, Value]:
-    """Zero the inverse norms of flat windows, and mend the other doubtful numerators in `work`.
-
-    Stops once the work passes `limit`. Returns the work, and the largest inverse norm that is left.
-    """
-    work, safe = Variable(0.0), safe_inverse(c, errors)
-    samples = (c.geometry.channels * c.window_size()).to(F64)
-    # A flat window's spread is lost in its error. The exact test waits for the first such window.
-    may_be_flat = select(flats_zeroed > 0, inf, (0.5 / _spread_error(errors)).sqrt())
-    has_marks, worst = Variable(0), Variable(c.vector(0))
-    for z, y, count in c.window_rows(size):
-        for x in loop(0, select(work <= limit, count, 0), c.lanes):
-            at = c.row(z, y) + x
-            inverse = Variable(c.inverse.load(at, c.lanes))
-            with when((inverse > safe).bits() > 0):
-                with when((inverse > may_be_flat).bits() > 0):
-                    with when(has_marks == 0):
-                        mark_flat_windows(c, size, at)
-                        has_marks.set(1)
-                    inverse.set(select(marked(c, at), inverse * 0, inverse))
-                    c.inverse[at] = inverse
-                with when((inverse > safe).bits() > 0):
-                    work.add(_mend(c, z, y, x, errors, taps, samples))
-            worst.set(maximum(inverse, worst))
-    return work, worst.reduce(maximum)
+def flat_inverse(spread_error: Value) -> Value:
+    """A flat window's spread is lost in its error, so its inverse norm is above this."""
+    return (0.5 / maximum(spread_error, 4 * LEAST_SPREAD)).sqrt()
 
 
 @jit.subroutine(results=1)
-def _mend(
-    c: Context, z: Value, y: Value, x: Value, errors: Errors, taps: Taps, samples: Value
+def write_scores(
+    c: Context, size: Axes, out: Pointer, worst: Value, errors: Errors, taps: Taps, limit: Value
 ) -> Value:
+    """Mend each row's doubtful numerators, if an inverse norm of `worst` allows any, and write it.
+
+    Returns the work of mending, which stops if that passes `limit`.
+    """
+    work, safe = Variable(0.0), _safe_inverse(c, errors)
+    for z, y, count in c.window_rows(size):
+        for x in loop(0, select((worst > safe) & (work <= limit), count, 0), c.lanes):
+            with when((c.inverse.load(c.row(z, y) + x, c.lanes) > safe).bits() > 0):
+                work.add(_mend(c, size, Axes(z, y, x), errors, taps))
+        write_row(c, out, z, y, count)
+    return work
+
+
+@jit.subroutine(results=1)
+def _mend(c: Context, size: Axes, first: Axes, errors: Errors, taps: Taps) -> Value:
     """One vector of windows. Returns the work done."""
-    at, work = c.row(z, y) + x, Variable(0.0)
-    score = sum(abs(part) for part in estimates(c, z, y, x))
+    at, work = c.row(first.z, first.y) + first.x, Variable(0.0)
+    score = sum(abs(part) for part in estimates(c, *first))
     lanes = Variable(_doubtful(c, errors, c.inverse.load(at, c.lanes), score).bits())
     with jit.repeat(lambda: lanes > 0):
         lane = lanes.lowest_bit()
-        parts, cost = _numerators(c, at + lane, errors, taps)
-        for place, part in zip(numerators(c, z, y, x), parts, strict=True):
+        # The rows of a coiled tile are all one row of samples.
+        x = first.x + lane + c.geometry.coiled * first.y * c.geometry.width
+        box = uneven_part(c, size, Axes(first.z, select(c.geometry.coiled > 0, 0, first.y), x))
+        parts, cost = _numerators(c, at + lane, box, errors, taps)
+        for place, part in zip(numerators(c, *first), parts, strict=True):
             place[lane] = part
+        depth, height, width = (stop - start for start, stop in zip(*box, strict=True))
+        samples = c.geometry.channels * depth * height * maximum(width, c.lanes)
         work.add(cost * samples + _WORK_PER_WINDOW)
         lanes.set(lanes & (lanes - 1))
     return work
@@ -98,19 +92,19 @@ def _doubtful(c: Context, errors: Errors, inverse: Value, score: Value | float) 
 
 
 def _numerators(
-    c: Context, corner: Value, errors: Errors, taps: Taps
+    c: Context, corner: Value, box: Box, errors: Errors, taps: Taps
 ) -> tuple[list[Variable], Value]:
     """What gives the right score with the window's inverse norm, and the work for each sample."""
     parts, cost = [Variable(0.0) for _ in range(c.variant.parts)], Variable(_WORK_EXACT)
     inverse = c.inverse[corner].to(F64)
     if c.real != F64:
         # Mostly it is only the numerator that is in doubt, and float32 can mend that.
-        *products, error = window_products(c, corner, taps, errors.scale)
+        *products, error = window_products(c, corner, box, taps, errors.scale)
         with when(~_doubtful(c, errors._replace(numerator=error), inverse, 1.0)):
             cost.set(_WORK_PRODUCTS)
             for part, product in zip(parts, products, strict=False):
                 part.set(product)
     with when(cost == _WORK_EXACT):
-        for part, score in zip(parts, exact_score(c, corner, taps), strict=False):
+        for part, score in zip(parts, exact_score(c, corner, box, taps), strict=False):
             part.set(score / inverse)
     return parts, cost

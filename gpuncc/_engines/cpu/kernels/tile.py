@@ -1,11 +1,13 @@
 """The scoring kernel: takes tasks from a shared counter, and sees each tile through its stages."""
 
 from math import inf
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuncc._engines.cpu import jit
-from gpuncc._engines.cpu.jit import F64, I64, U8, Pointer, Value, Variable, loop, select, when
+from gpuncc._engines.cpu.jit import F64, I64, Pointer, Value, Variable, loop, select, when
+from gpuncc._engines.cpu.kernels.box import box_spreads
 from gpuncc._engines.cpu.kernels.context import (
     DONE,
     NEEDS_FLOAT64,
@@ -15,15 +17,20 @@ from gpuncc._engines.cpu.kernels.context import (
     Variant,
     unit_scale,
 )
-from gpuncc._engines.cpu.kernels.correlate import backward, forward, there_and_back
+from gpuncc._engines.cpu.kernels.correlate import backward, forward, measures_peak, there_and_back
 from gpuncc._engines.cpu.kernels.direct import correlate_directly
 from gpuncc._engines.cpu.kernels.filters import prepare_filter
-from gpuncc._engines.cpu.kernels.finish import part_of_work, write_scores, write_zeros
-from gpuncc._engines.cpu.kernels.flat import mark_finite_windows, poison_unmarked_windows
+from gpuncc._engines.cpu.kernels.finish import part_of_work, write_zeros
+from gpuncc._engines.cpu.kernels.flat import (
+    mark_finite_windows,
+    poison_unmarked_windows,
+    zero_flat_windows,
+)
 from gpuncc._engines.cpu.kernels.load import load_tile, mend_tile
-from gpuncc._engines.cpu.kernels.repair import Errors, repair, safe_inverse
-from gpuncc._engines.cpu.kernels.spread import box_spreads, masked_spreads
-from gpuncc._engines.cpu.kernels.window import Taps
+from gpuncc._engines.cpu.kernels.repair import Errors, flat_inverse, write_scores
+from gpuncc._engines.cpu.kernels.spread import masked_spreads
+from gpuncc._engines.cpu.kernels.task import Task, find_task
+from gpuncc._engines.cpu.kernels.window import Taps, middle
 
 # Work is counted in samples scored. This much takes some 30 ms, after which Ctrl-C is noticed.
 _WORK_PER_CALL = 2**23
@@ -39,155 +46,158 @@ _MASKED_ROUNDOFFS = 64
 def score_tiles(variant: Variant, words: Pointer, scratch: Value) -> Value:
     """Returns 1 if it stopped with tasks perhaps left, and 0 if there are none."""
     c = Context(variant, words, scratch)
-    work, more = Variable(0.0), Variable(1)
-    with jit.repeat(lambda: (more > 0) & (work < _WORK_PER_CALL)):
-        task = words.fetch_add(0, 1)
+    work, more, claimed = Variable(0.0), Variable(1), Variable(-1)
+    with jit.repeat(lambda: (claimed >= 0) | ((more > 0) & (work < _WORK_PER_CALL))):
+        with when(claimed < 0):
+            claimed.set(words.fetch_add(0, 1))
+        task = claimed.get()
         more.set(task < c.queue.tasks)
+        claimed.set(-1)
+        # A thread that knows its next tile can fetch that from memory while it works on this one.
+        with when((task < c.queue.claim_ahead_until) & (work < _WORK_PER_CALL)):
+            claimed.set(words.fetch_add(0, 1))
         with when(more > 0), jit.branch(c.queue.wanted == DONE) as (filters, frames):
             with filters:
                 prepare_filter(c, task)
                 work.add(c.geometry.plane)
             with frames, when(c.states[task] == c.queue.wanted):
                 c.states[task] = DONE
-                work.add(_run_task(c, task))
+                work.add(_run_task(c, task, jit.maximum(claimed, task)))
     return more
 
 
 @jit.subroutine(results=1)
-def _run_task(c: Context, task: Value) -> Value:
-    """One tile of one frame against a part of the bank. Returns the work done."""
-    g, call, rest = c.geometry, c.call, Variable(task)
-
-    def digit(base: Value) -> Value:
-        value, quotient = rest.get(), rest // base
-        rest.set(quotient)
-        return value - quotient * base
-
-    part, x, y, z, frame = map(digit, (call.bank_parts, *call.tiles[::-1], call.batch))
-    group = rest.get()
-    start = Axes(*(i * (n - m + 1) for i, n, m in zip((z, y, x), g.tile, g.window, strict=True)))
-    size = Axes(
-        *(jit.minimum(n, total - s) for n, total, s in zip(g.tile, call.shape, start, strict=True))
-    )
-
-    def offset(strides: Axes) -> Value:
-        return start.z * strides.z + start.y * strides.y + start.x * strides.x
-
-    source = Pointer.to(call.frames, U8) + offset(call.strides)
-    source += group * call.group_stride + frame * call.frame_stride
-    out = Pointer.to(call.out, c.result) + offset(call.out_strides)
-    out += group * call.out_group_stride + frame * call.out_frame_stride
-    first, stop = (k * call.bank // call.bank_parts for k in (part, part + 1))
-
-    largest, deviation, check = map(Variable, load_tile(c, size, source))
-    finite, work = check == 0, Variable(g.plane.to(F64))
+def _run_task(c: Context, number: Value, next_number: Value) -> Value:
+    """Returns the work done."""
+    task = find_task(c, number)
+    largest, deviation, check = map(Variable, load_tile(c, task.size, task.source))
+    finite, work = check == 0, Variable(c.geometry.plane.to(F64))
     with when(~finite), jit.branch(c.settings.mends > 0) as (mend, report):
         with mend:
-            mark_finite_windows(c, size)
-            for cell, value in zip((largest, deviation), mend_tile(c, size), strict=False):
+            mark_finite_windows(c, task.size)
+            for cell, value in zip((largest, deviation), mend_tile(c, task.size), strict=False):
                 cell.set(value)
         with report:
-            c.states[task] = NOT_FINITE
-    with when(c.states[task] == DONE), jit.branch(finite & (deviation == 0)) as (flat, textured):
+            c.states[number] = NOT_FINITE
+    with when(c.states[number] == DONE), jit.branch(finite & (deviation == 0)) as (flat, textured):
         with flat:
-            for k in loop(first, stop):
-                write_zeros(c, size, out + k * call.out_bank_stride)
+            for k in loop(task.first, task.stop):
+                write_zeros(c, task.size, task.out + k * c.call.out_bank_stride)
         with textured:
             scale = unit_scale(largest.to(c.real)).to(F64)
             # The deviation of float64 samples may have overflowed.
             reach = jit.minimum(deviation * scale, 2 * (largest * scale))
-            work.add(_score_bank(c, size, task, group, first, stop, scale, reach, finite, out))
+            upcoming = find_task(c, next_number).source
+            work.add(_score_bank(c, task, _Tile(scale, reach, finite), upcoming))
     return work
 
 
-def _score_bank(
-    c: Context,
-    size: Axes,
-    task: Value,
-    group: Value,
-    first: Value,
-    stop: Value,
-    scale: Value,
-    reach: Value,
-    finite: Value,
-    out: Pointer,
-) -> Value:
-    """Score a loaded tile, whose scaled samples lie within `reach` of their centres."""
-    g, settings, variant = c.geometry, c.settings, c.variant
-    n, work = c.window_size().to(F64), Variable(0.0)
-    worst, flats_zeroed = Variable(0.0), Variable(0)
-    if variant.masked:
-        energy = n * reach * reach * g.channels
-        forward(c, 0, scale, c.spectra + g.channels * g.spectrum, True)
-    else:
-        largest_inverse, energy = box_spreads(c, size, scale)
-        worst.set(largest_inverse)
-        with when(~finite):
-            poison_unmarked_windows(c, size)
-        # Each step of a running sum rounds once, at no more than the loudest window's size.
-        steps = size.z + size.y + size.x // c.wide_lanes + 32
-        spread_error = _roundoff("float64") * steps * energy
+class _Tile(NamedTuple):
+    """Of a loaded tile, whose samples times `scale` lie within `reach` of their centres."""
 
+    scale: Value
+    reach: Value
+    finite: Value
+
+
+def _score_bank(c: Context, task: Task, tile: _Tile, upcoming: Pointer) -> Value:
+    g, settings, variant, size = c.geometry, c.settings, c.variant, task.size
     is_simple = not variant.masked and variant.parts == 1
-    fused = (g.channels == 1) & (stop - first == 1) & is_simple
+    fused = (g.channels == 1) & (task.stop - task.first == 1) & is_simple
     for channel in loop(select(fused | (settings.direct > 0), 0, g.channels)):
-        forward(c, channel, scale, c.spectra + channel * g.spectrum, False)
+        forward(c, channel, tile.scale, c.spectra + channel * g.spectrum, False)
+    if variant.masked:
+        forward(c, 0, tile.scale, c.spectra + g.channels * g.spectrum, True)
 
-    for k in loop(first, stop):
-        template = group * c.call.bank + k
+    work, spreads = Variable(0.0), _Spreads(*(Variable(0.0) for _ in _Spreads._fields))
+    for k in loop(task.first, task.stop):
+        template, out = task.group * c.call.bank + k, task.out + k * c.call.out_bank_stride
         mask = template * settings.mask_step
         taps = _taps(c, template, mask)
-        if variant.masked:
-            spread_error = _MASKED_ROUNDOFFS * _roundoff("float64") * energy * taps.total_weight / n
-            with when((k == first) | (settings.mask_step > 0)):
-                spectrum = c.reals(settings.masks.spectra) + mask * g.spectrum
-                worst.set(masked_spreads(c, size, spectrum, taps.total_weight))
-                flats_zeroed.set(0)
 
-        error = Variable(0.0)
-        with jit.branch(settings.direct > 0) as (in_space, by_transform):
-            with in_space:
-                for part in range(variant.parts):
-                    values = taps.values + part * g.channels * c.channel_taps()
-                    correlate_directly(c, size, values, scale, part_of_work(c, part))
-            with by_transform:
-                error.set(_correlate(c, template, scale, fused, (energy / n).sqrt(), reach))
-        errors = Errors(error, spread_error, scale)
-        with when((worst > safe_inverse(c, errors)) & (c.states[task] == DONE)):
-            # Give up on float32 once repairs have cost as much as the tile would in float64.
-            limit = inf if c.real == F64 else 2.0 * g.channels * g.plane
-            repairs, left = repair(c, size, errors, taps, flats_zeroed, limit)
+        def find_spreads() -> None:
+            with when((k == task.first) | (settings.mask_step > 0)):
+                found = _spreads(c, size, tile, mask, taps, out, upcoming)
+                for cell, value in zip(spreads, found, strict=True):
+                    cell.set(value)
+
+        # Masked spreads pass through `work`. Others come last, while `inverse` can stay in cache.
+        if variant.masked:
+            find_spreads()
+        error, error_per_rms = _numerators(c, size, tile, template, taps, fused)
+        if not variant.masked:
+            find_spreads()
+
+        errors = Errors(error + error_per_rms * spreads.rms, spreads.error, tile.scale)
+        # Give up on float32 once repairs have cost as much as the tile would in float64.
+        limit = inf if c.real == F64 else 2.0 * g.channels * g.plane
+        with when(c.states[task.number] == DONE):
+            repairs = write_scores(c, size, out, spreads.worst, errors, taps, limit)
             work.add(repairs)
-            worst.set(left)
-            flats_zeroed.set(1)
             with when(repairs > limit):
-                c.states[task] = NEEDS_FLOAT64
-        write_scores(c, size, out + k * c.call.out_bank_stride)
+                c.states[task.number] = NEEDS_FLOAT64
         work.add(g.plane)
     return work
 
 
-def _correlate(
-    c: Context, template: Value, scale: Value, fused: Value, rms: Value, reach: Value
-) -> Value:
-    """A template's numerators, into `work`. Returns a bound on their errors."""
-    g, filters, bound = c.geometry, c.settings.templates, Variable(0.0)
+class _Spreads(NamedTuple):
+    """The largest inverse norm, a bound on any spread's error, and the loudest window's RMS."""
+
+    worst: Any
+    error: Any
+    rms: Any
+
+
+def _spreads(
+    c: Context, size: Axes, tile: _Tile, mask: Value, taps: Taps, out: Pointer, upcoming: Pointer
+) -> _Spreads:
+    """Fill `inverse`."""
+    g, n = c.geometry, c.window_size().to(F64)
+    if c.variant.masked:
+        spectrum = c.reals(c.settings.masks.spectra) + mask * g.spectrum
+        largest = masked_spreads(c, size, spectrum, taps.total_weight)
+        energy = n * tile.reach * tile.reach * g.channels
+        roundoffs = _MASKED_ROUNDOFFS * taps.total_weight / n
+    else:
+        largest, energy = box_spreads(c, size, tile.scale, out, upcoming)
+        # Each step of a running sum rounds once, at no more than the loudest window's size.
+        roundoffs = size.z + size.y + size.x // c.wide_lanes + 32
+        with when(~tile.finite):
+            poison_unmarked_windows(c, size)
+    error = _roundoff("float64") * roundoffs * energy
+    with when(largest > flat_inverse(error)):
+        zero_flat_windows(c, size)
+    return _Spreads(largest, error, (energy / n).sqrt())
+
+
+def _numerators(
+    c: Context, size: Axes, tile: _Tile, template: Value, taps: Taps, fused: Value
+) -> tuple[Value, Value]:
+    """Fill `work`. Their errors are within the first result, plus the second times `rms`."""
+    g, filters = c.geometry, c.settings.templates
+    error, error_per_rms = Variable(0.0), Variable(0.0)
     for part in range(c.variant.parts):
-        index = (template * c.variant.parts + part) * g.channels
-        spectrum, peak, gain = (
-            c.reals(filters.spectra) + index * g.spectrum,
-            Variable(0.0),
-            Variable(0.0),
-        )
-        with jit.branch(fused) as (at_once, from_spectra):
-            with at_once:
-                peak.set(there_and_back(c, scale, spectrum))
-            with from_spectra:
-                peak.set(backward(c, c.spectra, spectrum, g.channels, part_of_work(c, part)))
-        for channel in loop(g.channels):
-            gain.set(jit.maximum(c.reals(filters.gains)[index + channel], gain))
-        bound.add(_PEAK_ROUNDOFFS * peak + _TONE_ROUNDOFFS * rms * gain + _SPIKE_ROUNDOFFS * reach)
-    return bound * _roundoff(c.variant.work)
+        index, work = (template * c.variant.parts + part) * g.channels, part_of_work(c, part)
+        with jit.branch(c.settings.direct > 0) as (in_space, by_transform):
+            with in_space:
+                values = taps.values + part * g.channels * c.channel_taps()
+                correlate_directly(c, size, values, tile.scale, work)
+            with by_transform:
+                spectrum = c.reals(filters.spectra) + index * g.spectrum
+                peak, gain = Variable(0.0), Variable(0.0)
+                with jit.branch(fused) as (at_once, from_spectra):
+                    with at_once:
+                        peak.set(there_and_back(c, tile.scale, spectrum))
+                    with from_spectra:
+                        peak.set(backward(c, c.spectra, spectrum, g.channels, work))
+                for channel in loop(g.channels):
+                    gain.set(jit.maximum(c.reals(filters.gains)[index + channel], gain))
+                error.add(_PEAK_ROUNDOFFS * peak + _SPIKE_ROUNDOFFS * tile.reach)
+                error_per_rms.add(_TONE_ROUNDOFFS * gain)
+                if not measures_peak(c):
+                    # By Cauchy and Schwarz: a wrapped window is made of parts of up to 8 others.
+                    error_per_rms.add(_PEAK_ROUNDOFFS * (8.0 * c.window_size()).sqrt())
+    return error * _roundoff(c.variant.work), error_per_rms * _roundoff(c.variant.work)
 
 
 def _taps(c: Context, template: Value, mask: Value) -> Taps:
@@ -196,7 +206,7 @@ def _taps(c: Context, template: Value, mask: Value) -> Taps:
     values = c.reals(settings.templates.taps) + template * c.variant.parts * g.channels * channel
     weights = c.reals(settings.masks.taps) + mask * channel
     if not c.variant.masked:
-        return Taps(values, weights, c.window_size().to(F64), jit.constant(0, I64))
+        return Taps(values, weights, c.window_size().to(F64), middle(c))
     facts = Pointer.to(settings.mask_facts, F64) + 2 * mask
     return Taps(values, weights, facts[0], facts[1].to(I64))
 

@@ -1,11 +1,13 @@
 """One window at a time, from the definition. Lanes run along the window's rows."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import F64, Pointer, Value, Variable, loop, maximum, select
-from gpuncc._engines.cpu.kernels.context import Context, unit_scale
+from gpuncc._engines.cpu.kernels.context import Axes, Context, unit_scale
+from gpuncc._engines.cpu.kernels.flat import Box
 
 
 class Taps(NamedTuple):
@@ -18,24 +20,23 @@ class Taps(NamedTuple):
 
 
 @jit.subroutine(results=3)
-def window_products(c: Context, corner: Value, taps: Taps, scale: Value) -> list[Value]:
+def window_products(c: Context, corner: Value, box: Box, taps: Taps, scale: Value) -> list[Value]:
     """Both parts, from differences to a typical sample of the window, and an error bound."""
     g, lanes, scale = c.geometry, c.lanes, scale.to(c.real)
     channel_taps = c.channel_taps()
     totals = [Variable(c.vector(0)) for _ in range(1 + c.variant.parts)]  # Σ d², then the parts
     for channel in loop(g.channels):
         samples = c.samples + (channel * g.plane + corner)
-        middle = c.row(g.window.z // 2, g.window.y // 2) + g.window.x // 2
-        a, b, third = samples[0], samples[c.end(g.window) - 1], samples[middle]
+        a, b, third = samples[0], samples[c.end(g.window) - 1], samples[middle(c)]
         median = maximum(jit.minimum(a, b), jit.minimum(maximum(a, b), third))
         pivot = select(c.settings.demean > 0, median * scale, 0)
         # Down each strip of columns, so that the inner loop is long and has one mask.
-        for z in loop(g.window.z):
-            for x in loop(0, g.window.x, lanes):
-                inside = jit.lane_numbers(lanes) < g.window.x - x
+        for z in loop(box.start.z, box.stop.z):
+            for x in loop(box.start.x // lanes * lanes, box.stop.x, lanes):
+                inside = jit.lane_numbers(lanes) < box.stop.x - x
                 first_tap = channel * channel_taps + z * g.window.y * g.tap_pitch + x
                 sums = [Variable(c.vector(0)) for _ in totals]
-                for y in loop(g.window.y):
+                for y in loop(box.start.y, box.stop.y):
                     d = select(inside, samples.load(c.row(z, y) + x, lanes) * scale - pivot, 0)
                     sums[0].add(d * d)
                     for part, total in enumerate(sums[1:]):
@@ -50,10 +51,10 @@ def window_products(c: Context, corner: Value, taps: Taps, scale: Value) -> list
 
 
 @jit.subroutine(results=2)
-def exact_score(c: Context, corner: Value, taps: Taps) -> list[Value]:
+def exact_score(c: Context, corner: Value, box: Box, taps: Taps) -> list[Value]:
     """In float64, on differences from one of the window's own samples, which lose nothing."""
     g, parts, demean = c.geometry, range(c.variant.parts), c.settings.demean > 0
-    channel_taps = c.channel_taps()
+    channel_taps, whole = c.channel_taps(), Box(Axes(0, 0, 0), g.window)
 
     def window(channel: Value) -> tuple[Pointer, Value]:
         samples = c.samples + (channel * g.plane + corner)
@@ -66,7 +67,8 @@ def exact_score(c: Context, corner: Value, taps: Taps) -> list[Value]:
         peak = Variable(c.wide(0))
         for channel in loop(g.channels):
             samples, pivot = window(channel)
-            for d, _, _ in _taps(c, samples, taps, lambda x: x - pivot):
+            uneven = _either(pivot == samples[middle(c)], box, whole)
+            for d, _, _ in _taps(c, samples, uneven, taps, lambda x: x - pivot):
                 peak.set(maximum(abs(d), peak))
         scale = unit_scale(peak.reduce(maximum))
         shrink, grow = jit.minimum(scale, 1.0), maximum(scale, 1.0)
@@ -81,15 +83,15 @@ def exact_score(c: Context, corner: Value, taps: Taps) -> list[Value]:
 
         with jit.repeat(lambda: passes < 2):
             total, squares = Variable(c.wide(0)), Variable(c.wide(0))
-            products, tap_sums = ([Variable(c.wide(0)) for _ in parts] for _ in range(2))
-            for d, weighted, at in _taps(c, samples, taps, deviation):
+            products = [Variable(c.wide(0)) for _ in parts]
+            uneven = _either((pivot == samples[middle(c)]) & (passes == 0), box, whole)
+            for d, weighted, at in _taps(c, samples, uneven, taps, deviation):
                 total.add(weighted)
                 squares.add(weighted * d)
                 for part in parts:
                     start = (part * g.channels + channel) * channel_taps
                     tap = taps.values.load(start + at, c.wide_lanes).to(F64)
                     products[part].add(d * tap)
-                    tap_sums[part].add(tap)
             mean, energy = select(demean, total.sum() / taps.total_weight, 0.0), squares.sum()
             variance = energy - mean * mean * taps.total_weight
             # A pivot far from the mean costs digits, so then go again from the mean.
@@ -99,22 +101,33 @@ def exact_score(c: Context, corner: Value, taps: Taps) -> list[Value]:
                     passes.set(1)
                 with done:
                     spread.add(variance)
+                    # The taps add up to 0, so a pivot this near the mean drops out.
                     for part in parts:
-                        cross[part].add(products[part].sum() - mean * tap_sums[part].sum())
+                        cross[part].add(products[part].sum())
                     passes.set(2)
     inverse = select(spread > 0, 1 / spread.sqrt(), 0.0)
     return [part * inverse + 0.0 for part in cross]
 
 
+def middle(c: Context) -> Value:
+    window = c.geometry.window
+    return c.row(window.z // 2, window.y // 2) + window.x // 2
+
+
+def _either(condition: Value, yes: Box, no: Box) -> Box:
+    ends = zip(yes, no, strict=True)
+    return Box(*(Axes(*map(partial(select, condition), *pair)) for pair in ends))
+
+
 def _taps(
-    c: Context, samples: Pointer, taps: Taps, deviation: Callable[[Value], Value]
+    c: Context, samples: Pointer, box: Box, taps: Taps, deviation: Callable[[Value], Value]
 ) -> Iterator[tuple[Value, Value, Value]]:
     """Loop over a window: deviations, 0 where they have no weight; those times w; the tap."""
     g, lanes = c.geometry, c.wide_lanes
-    for z in loop(g.window.z):
-        for y in loop(g.window.y):
+    for z in loop(box.start.z, box.stop.z):
+        for y in loop(box.start.y, box.stop.y):
             row, first_tap = samples + c.row(z, y), (z * g.window.y + y) * g.tap_pitch
-            for x in loop(0, g.window.x, lanes):
+            for x in loop(box.start.x // lanes * lanes, box.stop.x, lanes):
                 d = deviation(row.load(x, lanes).to(F64))
                 if c.variant.masked:
                     weight = taps.weights.load(first_tap + x, lanes)
