@@ -73,16 +73,11 @@ class Reader:
             reordered or self._pads or self._masked or frames.samples.reading_copies
         )
 
-    def read_all(self, frames: Frames, box: Box) -> Chunk:
-        """`read` for the box that is the whole job, which often takes only a reshape."""
-        if not self._as_given:
-            return self.read(frames, box)
-        shape = (len(box.groups), len(box.frames), 1, *self.searched)
-        values = frames.samples.place.reshape(frames.samples.array, shape)
-        return Chunk(values, None, box.groups, box.bank, box.core)
-
     def read(self, frames: Frames, box: Box) -> Chunk:
         samples, place = frames.samples, frames.samples.place
+        if self._as_given and box is self.layout.whole_box:
+            shape = (len(box.groups), len(box.frames), 1, *self.searched)
+            return Chunk(place.reshape(samples.array, shape), None, box.groups, box.bank, box.core)
         wanted = [
             range(r.start - before, r.stop - before + m - 1)
             for r, before, m in zip(box.windows, self.before, self._window, strict=True)
@@ -137,12 +132,9 @@ class Reader:
 
     def _grouped(self, place: Place, array: Array, box: Box) -> Array:
         """`array` with its batch axes gathered into groups and frames."""
-        layout, rank = self.layout, len(self._batch)
-        if layout.group_axes and layout.frame_axes:
-            absent = len(layout.batch) - rank
-            order = [axis - absent for axis in layout.order if axis >= absent]
-            array = place.xp.permute_dims(array, (*order, *range(rank, array.ndim)))
-        return place.xp.reshape(array, (len(box.groups), len(box.frames), *array.shape[rank:]))
+        rank = len(self._batch)
+        array = self.layout.in_engine_order(place.xp, array, rank)
+        return place.reshape(array, (len(box.groups), len(box.frames), *array.shape[rank:]))
 
 
 def _broadcast_index(index: tuple[slice, ...], shape: Shape) -> tuple[slice, ...]:

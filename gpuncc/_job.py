@@ -13,15 +13,13 @@ from gpuncc._backend.memory import is_out_of_memory
 from gpuncc._backend.relay import Flight, Relay
 from gpuncc._backend.source import readable_dtype
 from gpuncc._cache import Cache
-from gpuncc._chunks import CACHE_BYTES, CACHE_SHARE, Chunker, scratch_budget
+from gpuncc._chunks import Chunker, scratch_budget
 from gpuncc._engines import choose_engine
 from gpuncc._engines.interface import Chunk, Peaks, Problem, Replaying
 from gpuncc._frames import Frames, Reader
 from gpuncc._layout import Box, Layout
 from gpuncc._options import Options
 from gpuncc._template import Template
-
-__all__ = ["CACHE_BYTES", "CACHE_SHARE", "Job", "working_precision"]
 
 
 class Job:
@@ -120,7 +118,7 @@ class Job:
         return best
 
     def _peaks_at_once(self, frames: Frames, box: Box) -> Peaks:
-        chunk, array = self._reader.read_all(frames, box), frames.samples.array
+        chunk, array = self._reader.read(frames, box), frames.samples.array
         found = self._engine.peaks(chunk)
         if any(self.before) or not self.layout.in_order:
             return self._placed(found, box)
@@ -223,10 +221,8 @@ def working_precision(options: Options, *dtypes: np.dtype[Any]) -> str:
 
 def _arrange(place: Place, array: Array, rank: int, layout: Layout) -> Array:
     """An array with the template's `rank` batch axes, on `place`, as (G, K, ...)."""
-    xp, array, absent = place.xp, place.put(array), len(layout.batch) - rank
-    order = [axis - absent for axis in layout.order if axis >= absent]
-    array = xp.permute_dims(array, (*order, *range(rank, array.ndim)))
-    return xp.reshape(array, (layout.whole.groups, layout.whole.bank, *array.shape[rank:]))
+    array = layout.in_engine_order(place.xp, place.put(array), rank)
+    return place.reshape(array, (layout.whole.groups, layout.whole.bank, *array.shape[rank:]))
 
 
 def _slices(spans: tuple[range, ...]) -> tuple[slice, ...]:

@@ -3,11 +3,11 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import prod
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from gpuncc._backend import Shape, size_text
+from gpuncc._backend import Array, Shape, size_text
 
 T = TypeVar("T")
 
@@ -63,6 +63,7 @@ class Layout:
     bank_axes: Shape
 
     @staticmethod
+    @lru_cache(maxsize=64)
     def broadcast(frames: Shape, templates: Shape, map_shape: Shape) -> "Layout":
         rank = max(len(frames), len(templates))
         padded = [(1,) * (rank - len(shape)) + shape for shape in (frames, templates)]
@@ -92,10 +93,18 @@ class Layout:
         moving = [axis for axis in self.order if self.batch[axis] != 1]
         return moving == sorted(moving)
 
-    @property
+    @cached_property
     def whole(self) -> Size:
         groups, frames, bank = (prod(self._lengths(axes)) for axes in self._roles)
         return Size(groups, frames, bank, self.map_shape)
+
+    def in_engine_order(self, xp: Any, array: Array, rank: int) -> Array:
+        """An array whose `rank` leading axes are the last batch axes, with those in `order`."""
+        if self.in_order:
+            return array
+        absent = len(self.batch) - rank
+        order = [axis - absent for axis in self.order if axis >= absent]
+        return xp.permute_dims(array, (*order, *range(rank, array.ndim)))
 
     def boxes(self, size: Size, halo: Shape) -> Iterator[Box]:
         """Boxes of at most `size` that cover the result.
@@ -104,6 +113,9 @@ class Layout:
         the tiles of a frame come together.
         """
         if 0 in self.batch:
+            return
+        if size == self.whole:
+            yield self.whole_box
             return
         cuts = [_even_ranges(n, most) for n, most in zip(self.map_shape, size.windows, strict=True)]
         for group_slices, groups in _runs(self._lengths(self.group_axes), size.groups):
@@ -147,6 +159,12 @@ class Layout:
     def _around(self, core: tuple[range, ...], halo: Shape) -> tuple[range, ...]:
         axes = zip(core, halo, self.map_shape, strict=True)
         return tuple(range(max(r.start - h, 0), min(r.stop + h, n)) for r, h, n in axes)
+
+    @cached_property
+    def whole_box(self) -> Box:
+        batch, windows = tuple(slice(0, n) for n in self.batch), tuple(map(range, self.map_shape))
+        groups, frames, bank = map(range, self.whole[:3])
+        return Box(batch, groups, frames, bank, windows, windows)
 
     @property
     def _roles(self) -> tuple[Shape, Shape, Shape]:

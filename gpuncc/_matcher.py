@@ -7,10 +7,11 @@ import numpy as np
 
 from gpuncc._backend import Array, is_dask
 from gpuncc._cache import Cache
+from gpuncc._chunks import CACHE_BYTES, CACHE_SHARE
 from gpuncc._engines.interface import Peaks
 from gpuncc._find import Wanted, find_peaks
 from gpuncc._frames import Frames
-from gpuncc._job import CACHE_BYTES, CACHE_SHARE, Job
+from gpuncc._job import Job
 from gpuncc._options import SUBPIXEL, Options, check_choice
 from gpuncc._records import Match, Matches
 from gpuncc._subpixel import refined

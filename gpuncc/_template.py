@@ -114,11 +114,10 @@ def _prepare(source: Source, mask: Any, ndim: int, options: Options, warn: bool)
         broken = empty if broken is None else broken | empty
     if broken is not None and not bool(xp.any(broken)):
         broken = None
-    values = xp.broadcast_to(values, batch + tuple(values.shape[channel:]))
-    values = xp.reshape(xp.reshape(values, (math.prod(values.shape),), copy=True), values.shape)
-    template = Template(
-        values, weights, broken, place, batch, values.shape[channel], window, source.dtype
-    )
+    copy = place.empty(batch + tuple(values.shape[channel:]), values.dtype)
+    copy[...] = values
+    channels = values.shape[channel]
+    template = Template(copy, weights, broken, place, batch, channels, window, source.dtype)
     if warn:
         _warn_if_useless(template, options.demean)
     return template
@@ -152,7 +151,7 @@ def _mask_weights(mask: Any, place: Place, batch: Shape, window: Shape) -> Array
 def _warn_if_useless(template: Template, demean: bool) -> None:
     xp, count, size = template.place.xp, math.prod(template.batch), math.prod(template.window)
     values = template.place.without_subnormals(template.values)
-    values = xp.reshape(values, (count, template.channels, size))
+    values = template.place.reshape(values, (count, template.channels, size))
     if template.weights is None:
         same = values == (values[..., :1] if demean else 0)
     else:
