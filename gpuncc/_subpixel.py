@@ -36,7 +36,7 @@ def scores_around(place: Place, flat_maps: Array, shape: Shape, at: Array) -> Ar
     return xp.moveaxis(scores, 0, -1)
 
 
-def centre(around: Array) -> Array:
+def middle_score(around: Array) -> Array:
     """The score that `scores_around` is around."""
     return around[..., around.shape[-1] // 2]
 

@@ -10,7 +10,7 @@ from typing import Any
 from gpuncc._backend import Array
 
 # A surface this much flatter along some diagonal than along the axes is a ridge, and has no top.
-_RIDGE = 0.01
+RIDGE = 0.01
 
 
 def quadric_vertex(xp: Any, around: Array, ndim: int) -> list[Array]:
@@ -39,7 +39,7 @@ def quadric_vertex(xp: Any, around: Array, ndim: int) -> list[Array]:
     # Gaussian elimination, whose pivots are positive where the surface has a top.
     left, right, has_top = dict(curve), list(slope), concave[0] | ~concave[0]
     for a in axes:
-        has_top = has_top & (left[a, a] > _RIDGE * curve[a, a])
+        has_top = has_top & (left[a, a] > RIDGE * curve[a, a])
         left[a, a] = xp.where(has_top, left[a, a], 1.0)
         for b in axes[a + 1 :]:
             factor = left[a, b] / left[a, a]

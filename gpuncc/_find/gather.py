@@ -15,7 +15,7 @@ from gpuncc._job import Job
 from gpuncc._options import check_integer, check_number
 from gpuncc._per_axis import per_axis
 from gpuncc._records import Matches
-from gpuncc._subpixel import centre, fitted, unravel
+from gpuncc._subpixel import fitted, middle_score, unravel
 
 
 class Wanted(NamedTuple):
@@ -45,10 +45,12 @@ def find_peaks(job: Job, frames: Frames, wanted: Wanted) -> tuple[Array, Array, 
     no_batch = np.empty((0, len(layout.batch)), np.int64)
     parts = [Matches(no_index * 1.0, no_index, np.empty(0, job.problem.score_dtype), no_batch)]
     for peaks in _peaks_of_whole_maps(job, frames, wanted.threshold):
-        peaks = peaks.rows(np.argsort(-centre(peaks.around), kind="stable"))
+        peaks = peaks.rows(np.argsort(-middle_score(peaks.around), kind="stable"))
         peaks = peaks.rows(survivors(peaks.map_number, peaks.window, reach, most))
         index, batch = peaks.window - job.before, unravel(HOST, peaks.map_number, layout.batch)
-        parts.append(Matches(fitted(HOST, index, peaks.around), index, centre(peaks.around), batch))
+        parts.append(
+            Matches(fitted(HOST, index, peaks.around), index, middle_score(peaks.around), batch)
+        )
         if most is not None and len(parts) > 8:
             parts = [Matches(*_ranked(parts, most))]
     return _ranked(parts, most)

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpuncc._backend import Array, Place, Shape
 from gpuncc._layout import Box
-from gpuncc._subpixel import centre, scores_around, unravel
+from gpuncc._subpixel import middle_score, scores_around, unravel
 
 # Rounding usually leaves equal scores within this share of the promise: 2e-6 in float32.
 _USUAL_SHARE = 0.02
@@ -83,7 +83,7 @@ def summit_peaks(found: Candidates, map_shape: Shape, tolerance: float) -> Candi
     keys = found.map_number * prod(spaced) + found.window @ strides
     order = np.argsort(keys)
     found, keys = found.rows(order), keys[order]
-    score, summit = centre(found.around), _summit_numbers(keys, strides)
+    score, summit = middle_score(found.around), _summit_numbers(keys, strides)
 
     top = np.full(len(keys), -np.inf, score.dtype)
     np.maximum.at(top, summit, score)

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuncc._backend import Array
 from gpuncc._engines.interface import Peaks
+from gpuncc._job import working_precision
 from gpuncc._per_axis import per_axis
 from gpuncc._records import Track
 from gpuncc._tracking.appearance import Appearance
@@ -115,11 +116,9 @@ def _no_path(footage: Footage, settings: Settings) -> Peaks:
     place, stage = footage.first.place, footage.stage
     shape = (footage.length or 0, *stage.batch)
     index = place.empty((*shape, len(stage.window)), place.xp.int64)
-    inputs = (
-        np.result_type(footage.first.dtype, np.float32),
-        np.result_type(settings.template.dtype, np.float32),
+    precision = np.dtype(
+        working_precision(settings.options, footage.first.dtype, settings.template.dtype)
     )
-    precision = np.dtype(settings.options.dtype or np.finfo(np.result_type(*inputs)).dtype)
     return Peaks(
         index, place.xp.astype(index, place.xp.float64), place.empty(shape, place.dtype(precision))
     )

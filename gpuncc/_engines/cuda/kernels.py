@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuncc._engines.interface import TOLERANCE
-from gpuncc._engines.quadric import _RIDGE
+from gpuncc._engines.quadric import RIDGE
 
 # Each file uses only those before it.
 _FILES = ("basics", "samples", "verdict", "exact", "direct", "stage", "sums", "retry", "peaks")
@@ -72,7 +72,7 @@ def compiler_options(variant: Variant) -> tuple[str, ...]:
         "REAL": {"float32": "float", "float64": "double"}[variant.precision],
         "PARTS": variant.parts,
         "TOLERANCE": TOLERANCE[variant.precision],
-        "RIDGE": _RIDGE,
+        "RIDGE": RIDGE,
         "BLOCK": BLOCK,
         "SLICE": SLICE,
         "DIRECT_TAPS": DIRECT_TAPS,

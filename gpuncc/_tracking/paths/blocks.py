@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from gpuncc._backend import Array, Place
-from gpuncc._subpixel import centre, fitted, scores_around, unravel
+from gpuncc._subpixel import fitted, middle_score, scores_around, unravel
 from gpuncc._tracking.paths.region import Region
 from gpuncc._tracking.paths.trellis import is_compiled
 
@@ -126,7 +126,7 @@ class Dense:
     def _refine_likeliest(
         self, place: Place, trails: Trails, lead: Array, refiner: Refiner
     ) -> Array:
-        xp, shape, score = place.xp, self.whole.shape, centre(trails.around)
+        xp, shape, score = place.xp, self.whole.shape, middle_score(trails.around)
         refined = place.full((*score.shape, len(shape)), xp.nan, xp.float64)
         claim = xp.where(trails.ends == lead, 2.0, xp.where(xp.isnan(score), -1.0, score))
         for _ in range(min(_REFINED_WINDOWS, trails.ends.shape[0])):
@@ -135,7 +135,7 @@ class Dense:
             spread = xp.broadcast_to(which[..., None], (self.length, 1, trails.around.shape[2]))
             around = xp.take_along_axis(trails.around, spread, axis=1)[:, 0, :]
             index = unravel(place, state[:, 0], shape)
-            position = refiner(index, fitted(place, index, around), centre(around))
+            position = refiner(index, fitted(place, index, around), middle_score(around))
             shared = trails.states == state
             refined = xp.where(shared[..., None], position[:, None, :], refined)
             claim = xp.where(shared, -2.0, claim)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from gpuncc._backend import Array, Place
-from gpuncc._subpixel import centre, unravel
+from gpuncc._subpixel import middle_score, unravel
 from gpuncc._tracking.paths.blocks import Dense, Refiner, Trails
 from gpuncc._tracking.paths.region import Region
 from gpuncc._tracking.paths.trellis import Trellis
@@ -101,7 +101,7 @@ class History:
 
     def is_as_good(self, guess: list[Trails]) -> bool:
         """Whether a guess ties with the best path, as it does if it jumps only in blank frames."""
-        scores = self._place.xp.concat([centre(piece.around)[:, 0] for piece in guess])
+        scores = self._place.xp.concat([middle_score(piece.around)[:, 0] for piece in guess])
         return self.trellis.is_best_total(scores)
 
     def _sweep(self) -> None:

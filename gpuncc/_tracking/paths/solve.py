@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuncc._backend import HOST, Array, require_room, usable_cores
 from gpuncc._engines.interface import Peaks
-from gpuncc._subpixel import centre, fitted, unravel
+from gpuncc._subpixel import fitted, middle_score, unravel
 from gpuncc._tracking.appearance import Appearance
 from gpuncc._tracking.clip import Clip
 from gpuncc._tracking.footage import Footage
@@ -132,7 +132,7 @@ class _Solver:
             return xp.reshape(array, (array.shape[0], *stage.batch, *array.shape[2:]))
 
         index, around = unravel(place, joined("states"), stage.map_shape), joined("around")
-        position, score = fitted(place, index, around), xp.asarray(centre(around), copy=True)
+        position, score = fitted(place, index, around), xp.asarray(middle_score(around), copy=True)
         if self._refines_early:
             position = self._refined_where_known(position, joined("refined"), score)
         elif self._refines:
@@ -177,7 +177,7 @@ class _Solver:
             last = history.latest()
             state, around = (place.to_host(x)[-1, 0, ...] for x in (last.states, last.around))
             position[target] = fitted(HOST, unravel(HOST, state, stage.map_shape), around)
-            score[target] = centre(around)
+            score[target] = middle_score(around)
         return position, score
 
     def _refine(
