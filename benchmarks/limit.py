@@ -19,8 +19,9 @@ from benchmarks.timing import interleaved, print_table, processor
 from benchmarks.workloads import WORKLOADS, Array, Workload
 from gpuncc._engines.cpu import describe, jit, route, tiling
 from gpuncc._engines.cpu.geometry import shape_kernel
-from gpuncc._engines.cpu.kernels.context import Arguments, Axes, Context, Variant
+from gpuncc._engines.cpu.kernels.context import Context
 from gpuncc._engines.cpu.kernels.fft import transform
+from gpuncc._engines.cpu.kernels.records import Arguments, Axes, Variant
 from gpuncc._engines.cpu.schedule import operations
 from gpuncc._engines.cpu.threads import run_kernel
 

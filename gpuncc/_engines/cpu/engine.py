@@ -8,7 +8,7 @@ from gpuncc._backend import Array, Shape
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.fallback import score_portably
 from gpuncc._engines.cpu.geometry import shape_kernel
-from gpuncc._engines.cpu.kernels.context import (
+from gpuncc._engines.cpu.kernels.records import (
     LOADABLE,
     NEEDS_FLOAT64,
     NOT_FINITE,

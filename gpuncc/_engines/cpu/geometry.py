@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuncc._engines.cpu import jit
-from gpuncc._engines.cpu.kernels.context import Axes, Geometry, Scratch, Variant
 from gpuncc._engines.cpu.kernels.fft import last_radix
+from gpuncc._engines.cpu.kernels.moments import Plain, Split
+from gpuncc._engines.cpu.kernels.records import Axes, Geometry, Scratch, Variant
 from gpuncc._engines.cpu.schedule import Schedule, coil_twiddles
 from gpuncc._engines.cpu.threads import aligned_empty
 
@@ -49,15 +50,17 @@ def shape_kernel(
     pitch = grid.x if coiled else (round_up(tile.x + lanes, line) // line | 1) * line
     plane = grid.z * grid.y * pitch + 4 * _CACHE_LINE
     strip, spectrum = 2 * lanes * rows + line, 2 * rows * grid.x + line
+    sums = (Split if variant.work == "float64" else Plain).count
     sizes = {
         "samples": (line + channels * plane) * size,
         "work": variant.parts * grid.x // lanes * strip * size,
         "line": 2 * lanes * grid.x * size,
         "spectra": (channels + variant.masked) * spectrum * size * stores,
         "inverse": (plane - ((window.z - 1) * tile.y + window.y - 1) * pitch) * size,
-        "column_sums": 2 * (tile.x + 3 * lanes) * 8,
-        "plane_sums": 2 * tile.y * pitch * 8 * (window.z > 1),
-        "marks": plane // 8 + 2 * _CACHE_LINE,
+        "column_sums": sums * (tile.x + 3 * lanes) * 8 * (window.z * window.y > 1),
+        "plane_sums": sums * tile.y * pitch * 8 * (window.z > 1),
+        "flat_marks": plane // 8 + 2 * _CACHE_LINE,
+        "finite_marks": plane // 8 + 2 * _CACHE_LINE,
         "centres": channels * size,
     }
     regions, end = {}, 0

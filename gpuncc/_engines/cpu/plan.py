@@ -10,7 +10,7 @@ import numpy as np
 from gpuncc._backend import Array
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.geometry import Shaped
-from gpuncc._engines.cpu.kernels.context import (
+from gpuncc._engines.cpu.kernels.records import (
     DONE,
     Arguments,
     Call,

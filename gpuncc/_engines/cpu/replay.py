@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuncc._backend import Array
 from gpuncc._engines.cpu import jit
-from gpuncc._engines.cpu.kernels.context import DONE, WAITING, Arguments, Call
+from gpuncc._engines.cpu.kernels.records import DONE, WAITING, Arguments, Call
 from gpuncc._engines.cpu.peaks import PeakSearch
 from gpuncc._engines.cpu.plan import Plan
 from gpuncc._engines.interface import Peaks

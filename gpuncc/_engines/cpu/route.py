@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuncc._backend import Shape
 from gpuncc._engines.cpu.geometry import lanes_of, tile_of
-from gpuncc._engines.cpu.kernels.context import Axes, Variant
+from gpuncc._engines.cpu.kernels.records import Axes, Variant
 from gpuncc._engines.cpu.tiling import (
     Workload,
     choose_tiling,
@@ -109,8 +109,8 @@ def _workload(search: Search, variant: Variant, frames: Shape, bank: int) -> Wor
     forward = channels + variant.masked
     backward = bank * variant.parts + forward * variant.masked
     stored = forward if forward + backward > 2 else 0
-    # Sums down z keep two float64 planes, and those of a coiled tile two float64 copies of it.
-    sums = 4 * (len(frames) == 4 and not stacked) + (len(frames) == 6)
+    # Sums down z keep a few slices, and a coiled tile has a twiddle for each sample.
+    extra = len(frames) == 6 or (len(frames) == 4 and not stacked)
     work = Workload(
         shape=shape,
         window=three_axes(search.window, 1),
@@ -120,8 +120,8 @@ def _workload(search: Search, variant: Variant, frames: Shape, bank: int) -> Wor
         taps=0 if variant.masked else channels * prod(search.window),
         forward=forward,
         backward=backward,
-        # Samples, work, inverse norms, spectra, sums, and the template that streams past them.
-        planes=channels + variant.parts + 1 + stored + sums + channels * variant.parts,
+        # Samples, work, inverse norms, spectra, and the template that streams past them.
+        planes=channels + variant.parts + 1 + stored + extra + channels * variant.parts,
         # Taps are no larger than spectra.
         filters=2 * groups * bank * (variant.parts * channels + variant.masked),
         lanes=lanes,

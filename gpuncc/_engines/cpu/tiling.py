@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuncc._engines.cpu.geometry import round_up, tile_of
-from gpuncc._engines.cpu.kernels.context import Axes
 from gpuncc._engines.cpu.kernels.direct import MOST_TAPS
+from gpuncc._engines.cpu.kernels.records import Axes
 from gpuncc._engines.cpu.schedule import operations
 
 

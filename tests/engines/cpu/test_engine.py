@@ -11,7 +11,7 @@ import pytest
 
 import gpuncc
 from gpuncc._engines.cpu import engine, route
-from gpuncc._engines.cpu.kernels.context import Axes
+from gpuncc._engines.cpu.kernels.records import Axes
 from tests.cases import hard_frame, loud_pattern_case, noise
 from tests.oracle import assert_keeps_promise, oracle
 

@@ -17,7 +17,7 @@ spectra : [channel][row // L][x][real, imaginary][L]
     All the lines of a tile. Template spectra have the same layout.
 inverse : [z][y][x]
     1 / √Σ(f − f̄)² of each window; 0 if it is flat, and NaN if it holds a NaN.
-marks : [z][y][x], a bit each
+flat_marks, finite_marks : [z][y][x], a bit each
     Which windows are flat, or finite.
 
 Rows are `pitch` apart, which is never a power of two, so that columns do not collide in cache.
@@ -28,134 +28,11 @@ and one more twiddle for each sample makes its transform along x an ordinary one
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import F64, I64, U8, Pointer, Region, Value
-
-# The dtypes that a kernel loads; float32 kernels load only the first five, which they hold exactly.
-LOADABLE = ("uint8", "int8", "uint16", "int16", "float32", "uint32", "int32", "float64")
-
-# The state of a task.
-DONE, WAITING, NEEDS_FLOAT64, NOT_FINITE = range(4)
-
-
-class Variant(NamedTuple):
-    """What is fixed when a kernel is compiled. Two `parts` are a complex score's."""
-
-    work: str
-    result: str
-    masked: bool
-    parts: int
-
-
-class Axes(NamedTuple):
-    z: Any
-    y: Any
-    x: Any
-
-
-class Scratch(NamedTuple):
-    """Offsets into a thread's scratch."""
-
-    samples: Region
-    work: Region
-    line: Region
-    spectra: Region
-    inverse: Region
-    column_sums: Region
-    plane_sums: Region
-    marks: Region
-    centres: Region
-
-
-class Geometry(NamedTuple):
-    """Lengths, in elements, that follow from the shapes of the tile and the window."""
-
-    tile: Axes
-    window: Axes
-    channels: Any
-    half: Any  # H
-    width: Any  # the tile's, unless it is coiled
-    coiled: Any
-    rows: Any  # of a strip: z × H, rounded up to whole lines
-    pitch: Any
-    plane: Any  # one channel of `samples`
-    strip: Any  # from one strip to the next
-    spectrum: Any  # one channel of `spectra`
-    tap_pitch: Any
-    scratch: Scratch
-    column_passes: Region
-    column_pass_count: Any
-    row_passes: Region
-    row_pass_count: Any
-    twiddles: Region
-    coil: Region  # the twiddles of a coiled tile, laid out as a spectrum
-
-
-class Filters(NamedTuple):
-    """Arrays that slide over a tile: templates, or masks.
-
-    taps : [filter][channel][z][y][tap_pitch], padded with zeros
-    spectra : [filter][channel][spectrum]
-    gains : [filter][channel], the largest modulus in each spectrum
-    """
-
-    taps: Region
-    spectra: Region
-    gains: Region
-
-
-class Settings(NamedTuple):
-    """What a matcher's prepared templates add to the geometry."""
-
-    templates: Filters  # [template][part]
-    masks: Filters
-    template_filters: Any  # how many spectra the templates have
-    mask_facts: Region  # [mask][total weight, offset of the heaviest sample]
-    mask_step: Any  # 0 if all templates share one mask
-    raw_taps: Any  # whether the kernel is to standardise the templates as it prepares them
-    direct: Any  # whether numerators are summed in space, so that there are no spectra
-    demean: Any
-    modulus: Any
-    mends: Any  # whether to deal with NaN, or to report it
-
-
-class Queue(NamedTuple):
-    next_task: Any
-    tasks: Any
-    wanted: Any  # the state of the tasks to run; DONE asks to prepare the filters instead
-    claim_ahead_until: Any  # from this task on, threads take one at a time, and so end together
-
-
-class Call(NamedTuple):
-    """One chunk. Frame strides count bytes, and strides of `out` real elements."""
-
-    states: Region
-    frames: Region
-    dtype: Any
-    complex_channels: Any
-    group_stride: Any
-    frame_stride: Any
-    channel_stride: Any
-    strides: Axes
-    shape: Axes
-    out: Region
-    out_group_stride: Any
-    out_frame_stride: Any
-    out_bank_stride: Any
-    out_strides: Axes
-    batch: Any
-    bank: Any
-    bank_parts: Any
-    tiles: Axes
-
-
-class Arguments(NamedTuple):
-    queue: Queue
-    geometry: Geometry
-    settings: Settings
-    call: Call
+from gpuncc._engines.cpu.kernels.records import Arguments, Axes, Variant
 
 
 def _in_scratch(name: str, kind: jit.Kind | None = None) -> Any:
@@ -182,7 +59,7 @@ class Context(jit.Staged):
     samples, work, line = _in_scratch("samples"), _in_scratch("work"), _in_scratch("line")
     spectra, inverse, centres = map(_in_scratch, ("spectra", "inverse", "centres"))
     column_sums, plane_sums = _in_scratch("column_sums", F64), _in_scratch("plane_sums", F64)
-    marks = _in_scratch("marks", I64)
+    flat_marks, finite_marks = _in_scratch("flat_marks", I64), _in_scratch("finite_marks", I64)
 
     @property
     def states(self) -> Pointer:
@@ -205,7 +82,7 @@ class Context(jit.Staged):
         return jit.constant(number, F64, self.wide_lanes)
 
     def row(self, z: Any, y: Any) -> Value:
-        """Where a row starts in `samples`, `inverse` or `marks`."""
+        """Where a row starts in `samples`, `inverse` or the marks."""
         return (z * self.geometry.tile.y + y) * self.geometry.pitch
 
     def sample_rows(self, size: Axes) -> Iterator[tuple[Value, Value]]:
@@ -233,6 +110,9 @@ class Context(jit.Staged):
     def channel_taps(self) -> Value:
         """From one channel of a filter's taps to the next."""
         return self.geometry.window.z * self.geometry.window.y * self.geometry.tap_pitch
+
+    def is_one_row(self) -> Value:
+        return self.geometry.window.z * self.geometry.window.y == 1
 
     def window_size(self) -> Value:
         window = self.geometry.window

@@ -6,8 +6,9 @@ to that window's contrast however loud the tile is, and no numerator needs repai
 
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import Pointer, Value, Variable, loop, select
-from gpuncc._engines.cpu.kernels.context import Axes, Context
+from gpuncc._engines.cpu.kernels.context import Context
 from gpuncc._engines.cpu.kernels.correlate import work_row
+from gpuncc._engines.cpu.kernels.records import Axes
 
 # n terms err by (n + 2) roundoffs of the differences' norm, which is at most √(n + 1) times the
 # window's. That is 6.1e-5 for this many float32 taps, and leaves the rest of 1e-4 to the spread.

@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import Pointer, Value, Variable
-from gpuncc._engines.cpu.kernels.butterfly import Complex, add, dft, product
+from gpuncc._engines.cpu.kernels.butterfly import Complex, dft, product
 from gpuncc._engines.cpu.kernels.context import Context
 
 RADICES = (8, 4, 6, 5, 3, 7, 2)
+# The radices that are worth the time to compile a second time, without twiddles.
+_OFTEN_PLAIN = RADICES[:4]
 # Spectra come from beyond the level-2 cache, and are asked for a page ahead.
 _BYTES_AHEAD = 4096
 
@@ -40,10 +42,12 @@ def transform(c: Context, data: Pointer, passes: Pointer, count: Value, inverse:
     for i in jit.loop(count):
         step = _read_pass(passes, count - 1 - i if inverse else i)
         for radix in RADICES:
-            with jit.when(step.radix == radix), jit.branch(step.plain > 0) as branches:
-                for branch, plain in zip(branches, (True, False), strict=True):
-                    with branch:
-                        _run_pass(c, data, step, str(radix), inverse, plain)
+            plain = (step.plain > 0) & (radix in _OFTEN_PLAIN)
+            with jit.when((step.radix == radix) & ~plain):
+                _run_pass(c, data, step, str(radix), inverse, False)
+        for radix in _OFTEN_PLAIN:
+            with jit.when((step.radix == radix) & (step.plain > 0)):
+                _run_pass(c, data, step, str(radix), inverse, True)
 
 
 @jit.subroutine()
@@ -58,23 +62,22 @@ def multiply(c: Context, line: Pointer, kernel: Pointer, channels: Value, unfini
         twiddles, start = _twiddles(c, step, block, radix), block * radix * 2 * lanes
         places = range(0, radix * 2 * lanes, 2 * lanes)
 
-        def products(first: Value) -> list[Complex]:
+        # Unlike 0, −0 changes no sum, so LLVM drops it where there is one channel.
+        sums = [(Variable(c.vector(-0.0)), Variable(c.vector(-0.0))) for _ in places]
+        for channel in [0] if unfinished else jit.loop(channels):
+            source, factors = (p + (start + channel * g.spectrum) for p in (line, kernel))
             for ahead in range(_BYTES_AHEAD, _BYTES_AHEAD + places.stop * c.real.size, 64):
-                for spectrum in [kernel] if unfinished else [kernel, line]:
-                    spectrum.prefetch(first + ahead // c.real.size, level=2)
-            xs = [load_complex(line + (first + at), lanes) for at in places]
+                for spectrum in [factors] if unfinished else [factors, source]:
+                    spectrum.prefetch(ahead // c.real.size, level=2)
+            xs = [load_complex(source + at, lanes) for at in places]
             xs = _butterfly(xs, twiddles, False) if unfinished else xs
-            factors = (load_complex(kernel + (first + at), lanes) for at in places)
-            return [product(*pair, conjugate=True) for pair in zip(xs, factors, strict=True)]
-
-        sums = [(Variable(real), Variable(imaginary)) for real, imaginary in products(start)]
-        if not unfinished:
-            for channel in jit.loop(1, channels):
-                for total, term in zip(sums, products(start + channel * g.spectrum), strict=True):
-                    for cell, value in zip(total, add(total, term), strict=True):
-                        cell.set(value)
+            for (real, imaginary), x, at in zip(sums, xs, places, strict=True):
+                factor = load_complex(factors + at, lanes)
+                real.set(real + x[0] * factor[0] + x[1] * factor[1])
+                imaginary.set(imaginary + x[1] * factor[0] - x[0] * factor[1])
+        target = c.line + start
         for at, x in zip(places, _butterfly(list(sums), twiddles, True), strict=True):
-            c.line[start + at], c.line[start + at + lanes] = x
+            target[at], target[at + lanes] = x
 
 
 def load_complex(place: Pointer, lanes: int) -> Complex:

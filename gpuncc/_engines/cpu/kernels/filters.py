@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import F64, Pointer, Value, Variable, loop, select, when
-from gpuncc._engines.cpu.kernels.context import Axes, Context, Filters
+from gpuncc._engines.cpu.kernels.context import Context
 from gpuncc._engines.cpu.kernels.correlate import forward
 from gpuncc._engines.cpu.kernels.load import pad
+from gpuncc._engines.cpu.kernels.records import Axes, Filters
 
 
 @jit.subroutine()

@@ -4,8 +4,9 @@ import numpy as np
 
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import Pointer, Value, loop, maximum, minimum
-from gpuncc._engines.cpu.kernels.context import Axes, Context
+from gpuncc._engines.cpu.kernels.context import Context
 from gpuncc._engines.cpu.kernels.correlate import work_row
+from gpuncc._engines.cpu.kernels.records import Axes
 
 
 def write_row(c: Context, out: Pointer, z: Value, y: Value, count: Value) -> None:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import I64, U8, Pointer, Value, Variable, loop, select, when
-from gpuncc._engines.cpu.kernels.context import Axes, Context
+from gpuncc._engines.cpu.kernels.context import Context
+from gpuncc._engines.cpu.kernels.records import Axes
 
 _WORD = 64
 
@@ -25,25 +26,25 @@ class Box(NamedTuple):
 @jit.subroutine()
 def zero_flat_windows(c: Context, size: Axes) -> None:
     """Set their inverse norms to 0."""
-    g, end = c.geometry, c.end(size)
-    _mark_all(c, end)
+    g, marks, end = c.geometry, c.flat_marks, c.end(size)
+    _mark_all(c, marks, end)
     # Where the means stay in, only zeros have no score.
     with when(c.settings.demean == 0):
-        _keep(c, end, lambda here: here.load(0, _WORD) == 0)
+        _keep(c, marks, end, lambda here: here.load(0, _WORD) == 0)
     # A box is flat if it is a stack of flat slices whose first samples are equal.
     for length, stride in reversed(list(zip(g.window, _strides(c), strict=True))):
         with when(length > 1):
-            _erode(c, end, stride, 2)
-            _keep(c, end - stride, lambda here: here.load(0, _WORD) == here.load(stride, _WORD))
-            _erode(c, end, stride, length - 1)
+            _erode(c, marks, end, stride, 2)
+            _keep(c, marks, end - stride, lambda at: at.load(0, _WORD) == at.load(stride, _WORD))
+            _erode(c, marks, end, stride, length - 1)
     for word in loop((end - c.end(g.window)) // _WORD + 1):
-        marks = c.marks[word]
-        with when(marks != 0):
+        flat = marks[word]
+        with when(flat != 0):
             for k in range(0, _WORD, c.lanes):
                 at = word * _WORD + k
                 inverse = c.inverse.load(at, c.lanes)
                 # A product, so that NaN stays.
-                c.inverse[at] = select((marks >> k).flags(c.lanes), inverse * 0, inverse)
+                c.inverse[at] = select((flat >> k).flags(c.lanes), inverse * 0, inverse)
 
 
 def uneven_part(c: Context, size: Axes, corner: Axes) -> Box:
@@ -66,18 +67,18 @@ def uneven_part(c: Context, size: Axes, corner: Axes) -> Box:
 
 @jit.subroutine()
 def mark_finite_windows(c: Context, size: Axes) -> None:
-    end = c.end(size)
-    _mark_all(c, end)
-    _keep(c, end, lambda here: abs(here.load(0, _WORD)) < inf)
+    marks, end = c.finite_marks, c.end(size)
+    _mark_all(c, marks, end)
+    _keep(c, marks, end, lambda here: abs(here.load(0, _WORD)) < inf)
     for length, stride in zip(c.geometry.window, _strides(c), strict=True):
-        _erode(c, end, stride, length)
+        _erode(c, marks, end, stride, length)
 
 
 @jit.subroutine()
 def poison_unmarked_windows(c: Context, size: Axes) -> None:
     for z, y, count in c.window_rows(size):
         for at in loop(c.row(z, y), c.row(z, y) + count, c.lanes):
-            marked = (c.marks.viewed_as(U8) + at // 8).viewed_as(I64)[0] >> (at % 8)
+            marked = (c.finite_marks.viewed_as(U8) + at // 8).viewed_as(I64)[0] >> (at % 8)
             c.inverse[at] = select(marked.flags(c.lanes), c.inverse.load(at, c.lanes), nan)
 
 
@@ -85,30 +86,30 @@ def _strides(c: Context) -> Axes:
     return Axes(c.row(1, 0), c.row(0, 1), jit.constant(1, I64))
 
 
-def _mark_all(c: Context, end: Value) -> None:
+def _mark_all(c: Context, marks: Pointer, end: Value) -> None:
     for word in loop(0, end // _WORD + 1, c.wide_lanes):
-        c.marks[word] = jit.constant(-1, I64, c.wide_lanes)
+        marks[word] = jit.constant(-1, I64, c.wide_lanes)
 
 
-def _keep(c: Context, end: Value, test: Callable[[Pointer], Value]) -> None:
+def _keep(c: Context, marks: Pointer, end: Value, test: Callable[[Pointer], Value]) -> None:
     """Unmark the samples that fail a test in any channel. Only those near a mark are read."""
     for channel in loop(c.geometry.channels):
         samples = c.samples + channel * c.geometry.plane
         for word in loop((end + _WORD - 1) // _WORD):
-            marks = c.marks[word]
-            with when(marks != 0):
-                c.marks[word] = marks & test(samples + word * _WORD).bits()
+            kept = marks[word]
+            with when(kept != 0):
+                marks[word] = kept & test(samples + word * _WORD).bits()
 
 
 @jit.subroutine()
-def _erode(c: Context, end: Value, stride: Value, length: Value) -> None:
+def _erode(c: Context, marks: Pointer, end: Value, stride: Value, length: Value) -> None:
     """Leave a mark only at the start of a run of `length` marks."""
-    words, lanes, covered = c.marks, c.wide_lanes, Variable(1)
+    lanes, covered = c.wide_lanes, Variable(1)
     with jit.repeat(lambda: covered < length):
         step = jit.minimum(covered, length - covered)
         skip, shift = step * stride // _WORD, step * stride % _WORD
         for word in loop(0, end // _WORD + 1 - skip, lanes):
-            low, high = (words.load(word + skip + k, lanes) for k in (0, 1))
+            low, high = (marks.load(word + skip + k, lanes) for k in (0, 1))
             # In two steps, since a shift by 64 is undefined.
-            words[word] = words.load(word, lanes) & ((low >> shift) | (high << 1 << 63 - shift))
+            marks[word] = marks.load(word, lanes) & ((low >> shift) | (high << 1 << 63 - shift))
         covered.add(step)

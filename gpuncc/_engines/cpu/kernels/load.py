@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import Pointer, Value, Variable, loop, maximum, minimum, select, when
-from gpuncc._engines.cpu.kernels.context import LOADABLE, Axes, Context
+from gpuncc._engines.cpu.kernels.context import Context
+from gpuncc._engines.cpu.kernels.records import LOADABLE, Axes
 
 # The hardware prefetcher starts afresh on each row of a tile, so rows are asked for this far ahead.
 _ROWS_AHEAD = 3
@@ -91,14 +92,15 @@ def mend_tile(c: Context, size: Axes) -> tuple[Value, Value, Value]:
 
 @jit.subroutine()
 def pad(c: Context, size: Axes, samples: Pointer, value: Value) -> None:
-    """Fill the rest of a channel of `samples`, beyond `tile`, with `value`."""
+    """Fill the rest of a channel of `samples`, beyond `size`, with `value`."""
     whole, filler = c.geometry.tile, value.to(c.real).splat(c.lanes)
     for z in loop(whole.z):
         for y in loop(whole.y):
             row = samples + c.row(z, y)
             for x in loop(select((z < size.z) & (y < size.y), size.x, 0), whole.x, c.lanes):
                 row[x] = filler
-            with when(c.geometry.window.z * c.geometry.window.y == 1):
+            # Sums straight along a row read a little past both of its ends.
+            with when(c.is_one_row()):
                 row[whole.x] = filler
                 row[-1] = value
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import F64, I64, Pointer, Region, Value, Variable, loop, maximum, when
-from gpuncc._engines.cpu.kernels.context import Axes
 from gpuncc._engines.cpu.kernels.fit import vertex
+from gpuncc._engines.cpu.kernels.records import Axes
 
 # A long row is searched in pieces, so that finding its maximum again reads only one of them.
 _PIECE = 1024

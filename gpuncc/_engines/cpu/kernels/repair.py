@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import F64, Pointer, Value, Variable, loop, maximum, select, when
-from gpuncc._engines.cpu.kernels.context import Axes, Context
+from gpuncc._engines.cpu.kernels.context import Context
 from gpuncc._engines.cpu.kernels.direct import ERROR_SHARE
 from gpuncc._engines.cpu.kernels.finish import estimates, numerators, write_row
 from gpuncc._engines.cpu.kernels.flat import Box, uneven_part
+from gpuncc._engines.cpu.kernels.records import Axes
 from gpuncc._engines.cpu.kernels.spread import LEAST_SPREAD
 from gpuncc._engines.cpu.kernels.window import Taps, exact_score, window_products
 from gpuncc._engines.interface import TOLERANCE
@@ -18,10 +19,14 @@ _WORK_PRODUCTS, _WORK_EXACT, _WORK_PER_WINDOW = 1 / 60, 1 / 12, 12
 
 
 class Errors(NamedTuple):
-    """Bounds on the rounding errors of any numerator and spread in a tile of this `scale`."""
+    """Bounds on the rounding errors of any numerator and spread in a tile of this `scale`.
+
+    No window's inverse norm is above `worst`.
+    """
 
     numerator: Value
     spread: Value
+    worst: Value
     scale: Value
 
 
@@ -36,21 +41,25 @@ def flat_inverse(spread_error: Value) -> Value:
     return (0.5 / maximum(spread_error, 4 * LEAST_SPREAD)).sqrt()
 
 
-@jit.subroutine(results=1)
+@jit.subroutine(results=2)
 def write_scores(
-    c: Context, size: Axes, out: Pointer, worst: Value, errors: Errors, taps: Taps, limit: Value
-) -> Value:
-    """Mend each row's doubtful numerators, if an inverse norm of `worst` allows any, and write it.
+    c: Context, size: Axes, out: Pointer, errors: Errors, taps: Taps, first: Value, limit: Value
+) -> tuple[Value, Value]:
+    """Mend each row's doubtful numerators and write its scores, from row number `first` on.
 
-    Returns the work of mending, which stops if that passes `limit`.
+    Stops once the work of mending passes `limit`. Returns that work, and the next row's number.
     """
-    work, safe = Variable(0.0), _safe_inverse(c, errors)
+    work, done, number = Variable(0.0), Variable(first), Variable(0)
+    safe = _safe_inverse(c, errors)
     for z, y, count in c.window_rows(size):
-        for x in loop(0, select((worst > safe) & (work <= limit), count, 0), c.lanes):
-            with when((c.inverse.load(c.row(z, y) + x, c.lanes) > safe).bits() > 0):
-                work.add(_mend(c, size, Axes(z, y, x), errors, taps))
-        write_row(c, out, z, y, count)
-    return work
+        with when((number == done) & (work <= limit)):
+            for x in loop(0, select(errors.worst > safe, count, 0), c.lanes):
+                with when((c.inverse.load(c.row(z, y) + x, c.lanes) > safe).bits() > 0):
+                    work.add(_mend(c, size, Axes(z, y, x), errors, taps))
+            write_row(c, out, z, y, count)
+            done.add(1)
+        number.add(1)
+    return work, done
 
 
 @jit.subroutine(results=1)

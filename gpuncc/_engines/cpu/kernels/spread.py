@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import Pointer, Value, Variable, loop, maximum, select
-from gpuncc._engines.cpu.kernels.context import Axes, Context
+from gpuncc._engines.cpu.kernels.context import Context
 from gpuncc._engines.cpu.kernels.correlate import backward, work_row
+from gpuncc._engines.cpu.kernels.records import Axes
 
 # Tiles are scaled to a peak of 1. Smaller spreads have no digits left, and leave float32's range.
 LEAST_SPREAD = 1e-36

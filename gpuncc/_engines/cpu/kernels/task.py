@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import U8, Pointer, Value, Variable
-from gpuncc._engines.cpu.kernels.context import Axes, Context
+from gpuncc._engines.cpu.kernels.context import Context
+from gpuncc._engines.cpu.kernels.records import Axes
 
 
 class Task(NamedTuple):

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from gpuncc._engines.cpu import jit
 from gpuncc._engines.cpu.jit import F64, Pointer, Value, Variable, loop, maximum, select
-from gpuncc._engines.cpu.kernels.context import Axes, Context, unit_scale
+from gpuncc._engines.cpu.kernels.context import Context, unit_scale
 from gpuncc._engines.cpu.kernels.flat import Box
+from gpuncc._engines.cpu.kernels.records import Axes
 
 
 class Taps(NamedTuple):
