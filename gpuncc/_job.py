@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuncc._backend import HOST, Array, Place, Shape, Source, adopt, require_room, usable_cores
+from gpuncc._backend import HOST, Array, Place, Shape, Source, require_room, usable_cores
 from gpuncc._backend.cuda import working_place
 from gpuncc._backend.memory import is_out_of_memory
 from gpuncc._backend.relay import Flight, Relay
@@ -19,6 +19,7 @@ from gpuncc._engines.interface import Chunk, Peaks, Problem, Replaying
 from gpuncc._frames import Frames, Reader
 from gpuncc._layout import Box, Layout
 from gpuncc._options import Options
+from gpuncc._out import checked_out, is_plain
 from gpuncc._template import Template
 
 
@@ -46,7 +47,8 @@ class Job:
         relayed = self.problem.place != self.place
         self._relay = Relay(self.place, self.problem.place) if relayed else None
         self._chunker = Chunker(self._reader, self.problem, self._engine, relayed=relayed)
-        self._replay: tuple[Shape, Callable[[Array], Peaks | None] | None] = (), None
+        self._replay: Callable[[Array], Peaks | None] | None = None
+        self._searches = 0
 
     def maps(self, frames: Frames, halo: Shape | None = None) -> Iterator[tuple[Box, Array]]:
         """Each box with its (G, B, K, *box.windows) maps, in the order of `Layout.boxes`.
@@ -67,11 +69,11 @@ class Job:
             require_room(place, size, f"a result of shape {shape}", remedy)
             result = place.empty(shape, place.dtype(dtype))
         else:
-            target = _checked_out(out, shape, dtype, frames.samples)
+            target = checked_out(out, shape, dtype, frames.samples)
             result = target.array
         # Engines write straight into a result that is laid out as they work.
         direct = None
-        if self._relay is None and layout.in_order and _is_plain(result):
+        if self._relay is None and layout.in_order and is_plain(result):
             direct = result.reshape(layout.whole[:3] + layout.map_shape)
 
         def unwritten(box: Box, chunk: Chunk) -> list[Array]:
@@ -91,8 +93,7 @@ class Job:
 
     def peaks(self, frames: Frames) -> Peaks:
         """The best window of each map, with shapes (*batch, ...) and as positions in the frame."""
-        array, (strides, replay) = frames.samples.array, self._replay
-        if replay is not None and array.strides == strides and (found := replay(array)):
+        if self._replay is not None and (found := self._replay(frames.samples.array)):
             return found
         place, layout, xp = self.place, self.layout, self.place.xp
         if self._only_box is not None:
@@ -118,16 +119,23 @@ class Job:
         return best
 
     def _peaks_at_once(self, frames: Frames, box: Box) -> Peaks:
-        chunk, array = self._reader.read(frames, box), frames.samples.array
+        chunk = self._reader.read(frames, box)
         found = self._engine.peaks(chunk)
         if any(self.before) or not self.layout.in_order:
             return self._placed(found, box)
-        if isinstance(self._engine, Replaying) and _starts_at(chunk.frames, array):
-            # Set up only for a layout that has come twice running.
-            repeated = array.strides == self._replay[0]
-            replay = self._engine.replay(chunk, self.layout.batch) if repeated else None
-            self._replay = array.strides, replay
+        # A replay is set up only for a job that has come twice.
+        self._searches += 1
+        if self._searches == 2 and not frames.samples.lazy:
+            self._set_up_replay(frames, chunk, box)
         return Peaks(*[self.place.reshape(x, self.layout.batch + x.shape[3:]) for x in found])
+
+    def _set_up_replay(self, frames: Frames, chunk: Chunk, box: Box) -> None:
+        if isinstance(self._engine, Replaying) and self._engine.replays(chunk):
+            held = np.empty(frames.samples.shape, frames.samples.dtype)
+            chunk = self._reader.read(Frames.adopt(held), box)
+            # Reading may have converted or padded the samples, which a replay would not repeat.
+            if np.may_share_memory(chunk.frames, held):
+                self._replay = self._engine.replay(held, chunk, self.layout.batch)
 
     def _placed(self, found: Sequence[Array], box: Box) -> Peaks:
         """An engine's peaks with the box's own batch axes, and as positions in the frame."""
@@ -227,39 +235,3 @@ def _arrange(place: Place, array: Array, rank: int, layout: Layout) -> Array:
 
 def _slices(spans: tuple[range, ...]) -> tuple[slice, ...]:
     return tuple(slice(r.start, r.stop) for r in spans)
-
-
-def _starts_at(view: Array, array: Any) -> bool:
-    return isinstance(array, np.ndarray) and view.ctypes.data == array.ctypes.data
-
-
-def _is_plain(array: Any) -> bool:
-    flags = getattr(array, "flags", None)
-    return flags is not None and flags.c_contiguous and array.dtype.isnative
-
-
-def _checked_out(out: Any, shape: Shape, dtype: np.dtype[Any], frames: Source) -> Source:
-    if not hasattr(out, "shape") or not hasattr(out, "__setitem__"):
-        raise TypeError(f"out must be a writable array of shape {shape}, but got {type(out)}")
-    target = adopt(out, "out")
-    if target.missing is not None and target.missing.any():
-        raise ValueError("out has masked elements, which would hide their scores; pass out.data")
-    if target.place != frames.place:
-        raise TypeError(f"out is on {target.place.name}, but must be on {frames.place.name}")
-    if target.shape != shape:
-        raise ValueError(f"out has shape {target.shape}, but the result has shape {shape}")
-    if target.dtype.name != dtype.name:
-        raise TypeError(
-            f"out has dtype {target.dtype}, but the result is {dtype}; change out, or pass dtype"
-        )
-    if target.place is HOST and not target.lazy and not target.array.flags.writeable:
-        raise ValueError("out is read-only; pass a writable array")
-    if target.place.kind != "other" and not (target.lazy or frames.lazy):
-        overlaps = target.place.xp.may_share_memory(target.array, frames.array)
-    else:
-        overlaps = target.array is frames.array
-    if overlaps:
-        raise ValueError(
-            "out shares memory with frames, which it would overwrite; pass a new array"
-        )
-    return target

@@ -154,6 +154,56 @@ def loud_pattern_case(seed):
     return Case(frame.astype(np.float32), _not_flat(template.astype(np.float32)), {})
 
 
+def _roomy_shapes(rng):
+    """A frame that holds several windows on each axis, and a window with some width."""
+    ndim = int(rng.choice([1, 2, 2, 2, 3]))
+    shape = tuple(rng.integers(*{1: (1500, 5000), 2: (60, 110), 3: (20, 28)}[ndim], ndim))
+    return shape, tuple(rng.integers(*{1: (101, 200), 2: (5, 26), 3: (5, 9)}[ndim], ndim))
+
+
+def _with_options(rng, frames, window):
+    """`frames` has three channels, of which the case may keep only the first."""
+    options = {"ndim": len(window), "demean": bool(rng.random() < 0.8)}
+    template = noise(rng, (rng.choice([1, 1, 2]), len(frames), *window), frames.dtype)
+    if rng.random() < 0.3:
+        return Case(frames, template, options | {"channel_axis": -len(window) - 1})
+    return Case(frames[0], template[:, 0], options)
+
+
+def speck_case(seed):
+    """Faint specks on a flat ground beside a loud patch, so that their windows need repair."""
+    rng = np.random.default_rng([seed, 55])
+    (shape, window), dtype = _roomy_shapes(rng), rng.choice(["float32", "float64", "complex64"])
+    frames = np.full((3, *shape), rng.choice([0, 0.7]), dtype)
+    for _ in range(rng.integers(2, 6)):
+        spot = tuple(slice(i, i + rng.integers(1, 4)) for i in rng.integers(0, shape))
+        frames[rng.integers(2)][spot] += rng.uniform(0.01, 1)
+    loud = tuple(slice(i, i + 4) for i in rng.integers(0, shape))
+    frames[0][loud] = 1e4 * noise(rng, frames[0][loud].shape, dtype)
+    case = _with_options(rng, frames, window)
+    if rng.random() < 0.3:
+        case.options["mask"] = rng.random(window) > 0.3
+    return case
+
+
+def wide_range_case(seed):
+    """float64 noise whose spreads are lost in plain sums: beside a spike, a step or a loud part."""
+    rng = np.random.default_rng([seed, 66])
+    shape, window = _roomy_shapes(rng)
+    frames = noise(rng, (3, *shape), "float64") + rng.choice([0, 1e9])
+    region, loud = (0, *_region(rng, shape)), 10 ** rng.uniform(3.5, 7.5)
+    kind = rng.integers(3)
+    if kind == 0:
+        frames[(0, *rng.integers(0, shape))] += loud
+    else:
+        frames[region] += loud * (1 if kind == 1 else noise(rng, frames[region].shape, "float64"))
+    if rng.random() < 0.4:
+        frames[(slice(None), *(slice(0, 2 * m) for m in window))] = frames.flat[0]
+    if rng.random() < 0.3:
+        frames[(0, *rng.integers(0, shape))] = np.nan
+    return _with_options(rng, frames, window)
+
+
 def _not_flat(template):
     template = template.copy()
     if (template == template.flat[0]).all():

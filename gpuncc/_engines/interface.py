@@ -152,11 +152,12 @@ class Engine(Protocol):
 class Replaying(Protocol):
     """An engine that can set up a small host search once, to save describing it in each call."""
 
-    def replay(self, chunk: Chunk, batch: Shape) -> Callable[[Array], Peaks | None] | None:
-        """A function that gives `peaks`, with leading shape `batch`, for other frames.
+    def replays(self, chunk: Chunk) -> bool: ...
 
-        It takes an array that starts where the new chunk would, with the same strides. Either the
-        function or its result may be None, which leaves the work to `peaks`.
+    def replay(self, held: Array, chunk: Chunk, batch: Shape) -> Callable[[Array], Peaks | None]:
+        """A function that copies an array into `held`, which `chunk` views, and gives its `peaks`.
+
+        They have the leading shape `batch`. A result of None leaves the work to `peaks`.
         """
 
 

@@ -80,25 +80,28 @@ class CpuEngine:
         maps = self.scores(chunk, np.ndarray(shape, self._score_dtype, block))
         return PeakSearch(maps, chunk.core, shape[:3]).run(self._problem.workers)
 
-    def replay(self, chunk: Chunk, batch: Shape) -> Replay | None:
-        shape, frames = self._maps_shape(chunk), chunk.frames
+    def replays(self, chunk: Chunk) -> bool:
+        frames, problem = chunk.frames, self._problem
         route = self._route(self._variant, frames.shape, len(chunk.bank))
-        plain = frames.dtype == self._input and self._problem.broken is None
+        plain = frames.dtype == self._input and problem.broken is None
         small = route.threads == 1 and frames.size * len(chunk.bank) <= _REPLAYED_SAMPLES
         # Its buffers outlast the call, which a limit on memory does not allow for.
-        if not (plain and small and self._problem.options.max_memory is None):
-            return None
-        maps, states = np.empty(shape, self._score_dtype), np.empty(route.tasks, np.uint8)
-        call, search = self._call(route, frames, maps, states), PeakSearch(maps, chunk.core, batch)
-        return Replay(self._plan(self._variant, route, chunk), call, states, search)
+        return plain and small and problem.options.max_memory is None
+
+    def replay(self, held: Array, chunk: Chunk, batch: Shape) -> Replay:
+        route = self._route(self._variant, chunk.frames.shape, len(chunk.bank))
+        maps = np.empty(self._maps_shape(chunk), self._score_dtype)
+        states = np.empty(route.tasks, np.uint8)
+        call = self._call(route, chunk.frames, maps, states)
+        score = self._plan(self._variant, route, chunk).launch(call, route.tasks, WAITING, 1)
+        return Replay(held, score, states, PeakSearch(maps, chunk.core, batch))
 
     def _run(self, variant: Variant, chunk: Chunk, frames: Array, out: Array) -> bool:
         """Whether the kernel could fill `out`."""
         route = self._route(variant, frames.shape, len(chunk.bank))
         states = np.full(route.tasks, WAITING, np.uint8)
         call = self._call(route, frames, out, states)
-        plan = self._plan(variant, route, chunk)
-        plan.run(plan.words(call), route.tasks, WAITING, route.threads)
+        self._plan(variant, route, chunk).launch(call, route.tasks, WAITING, route.threads)()
         left = states.tobytes()
         if NOT_FINITE in left:
             if self._problem.options.nan_policy == "raise":
@@ -109,7 +112,7 @@ class CpuEngine:
             if not route.room_for_float64:
                 return self._run(wider, chunk, frames, out)
             plan = self._plan(wider, route, chunk)
-            plan.run(plan.words(call), route.tasks, NEEDS_FLOAT64, route.threads)
+            plan.launch(call, route.tasks, NEEDS_FLOAT64, route.threads)()
         return True
 
     def _route(self, variant: Variant, frames: Shape, bank: int) -> Route:

@@ -53,6 +53,5 @@ class PeakSearch:
     def run(self, workers: int) -> Peaks:
         """The same arrays each time, filled from what the maps now hold."""
         threads = min(workers, self._count, 1 + self._maps.size // (2 * _WINDOWS_AT_ONCE))
-        self._words[0] = 0
         run_kernel(self._kernel, self._words, 0, threads)
         return self._found

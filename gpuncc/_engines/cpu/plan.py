@@ -26,6 +26,8 @@ from gpuncc._engines.cpu.threads import aligned_empty, run_kernel
 from gpuncc._engines.interface import Problem
 from gpuncc._engines.portable.standardise import real_parts, standardise
 
+Launch = Callable[[], None]
+
 # Templates are standardised this many samples at a time, so that the passes stay in cache.
 _BLOCK = 2**15
 _QUEUE, _GEOMETRY, _SETTINGS, _CALL = (jit.words_of(Arguments, name) for name in Arguments._fields)
@@ -96,18 +98,16 @@ class Plan:
         self._words[_GEOMETRY], self._words[_SETTINGS] = shaped.words, jit.pack(settings)
         count = len(taps) + len(masks)
         threads = min(problem.workers, count, 1 + count * prod(g.tile) // SAMPLES_PER_THREAD)
-        self.run(self._words, count, DONE, threads)
+        self.launch(None, count, DONE, threads)()
 
-    def words(self, call: Call) -> Array:
-        """The kernel's argument."""
+    def launch(self, call: Call | None, tasks: int, wanted: int, threads: int) -> Launch:
+        """A function that runs the kernel, as often as it is called. See `Queue` for `wanted`."""
         words = self._words.copy()
-        words[_CALL] = jit.pack(call)
-        return words
-
-    def run(self, words: Array, tasks: int, wanted: int, threads: int) -> None:
-        """See `Queue` for `wanted`."""
         words[_QUEUE] = Queue(0, tasks, wanted, claim_ahead_until=tasks + 1 - 2 * threads)
-        run_kernel(self._kernel, words, self._shaped.scratch_bytes, threads)
+        if call is not None:
+            words[_CALL] = jit.pack(call)
+        # It refers to the plan, which keeps the arrays behind the words alive.
+        return lambda: run_kernel(self._kernel, words, self._shaped.scratch_bytes, threads)
 
 
 def _padded(count: int, precision: str, g: Geometry) -> np.ndarray[Any, Any]:

@@ -1,4 +1,4 @@
-"""A small search that is set up once and run again for each new array of the same layout.
+"""A small search that is set up once, and run again on a copy of each new array.
 
 Describing a call to the kernels takes Python several times as long as a 64 x 64 frame takes them.
 """
@@ -8,21 +8,17 @@ import threading
 import numpy as np
 
 from gpuncc._backend import Array
-from gpuncc._engines.cpu import jit
-from gpuncc._engines.cpu.kernels.records import DONE, WAITING, Arguments, Call
+from gpuncc._engines.cpu.kernels.records import DONE, WAITING
 from gpuncc._engines.cpu.peaks import PeakSearch
-from gpuncc._engines.cpu.plan import Plan
+from gpuncc._engines.cpu.plan import Launch
 from gpuncc._engines.interface import Peaks
-
-_FRAMES = jit.words_of(Arguments, "call.frames")
 
 
 class Replay:
-    """`call` points to `states`, and to the maps that `search` reads."""
+    """`score` reads `held`, and fills `states` and the maps that `search` reads."""
 
-    def __init__(self, plan: Plan, call: Call, states: Array, search: PeakSearch) -> None:
-        self._plan, self._states, self._search = plan, states, search
-        self._words = plan.words(call)
+    def __init__(self, held: Array, score: Launch, states: Array, search: PeakSearch) -> None:
+        self._held, self._score, self._states, self._search = held, score, states, search
         self._all_done = np.full_like(states, DONE).tobytes()
         self._busy = threading.Lock()
 
@@ -31,9 +27,9 @@ class Replay:
         if not self._busy.acquire(blocking=False):
             return None
         try:
-            self._words[_FRAMES] = jit.region_of(frames)
+            self._held[...] = frames
             self._states.fill(WAITING)
-            self._plan.run(self._words, len(self._states), WAITING, 1)
+            self._score()
             if self._states.tobytes() != self._all_done:
                 return None
             index, position, score = self._search.run(1)

@@ -54,10 +54,11 @@ def run_kernel(
 ) -> None:
     """Call ``kernel(words, address of size bytes of scratch)`` on threads until it returns 0.
 
-    The kernel takes tasks from a counter in `words`, and returns 1 after some milliseconds' work,
-    which is when Ctrl-C is noticed. No thread is still running when this returns or raises.
+    The kernel takes tasks from a counter, the first of `words`. It returns 1 after some
+    milliseconds' work, which is when Ctrl-C is noticed.
+    No thread is still running when this returns or raises.
     """
-    stopped = False
+    words[0], stopped = 0, False
 
     def work() -> None:
         _block, address = scratch("kernel", size)

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import gpuncc
-from gpuncc._engines.cpu import engine, route
+from gpuncc._engines.cpu import engine, plan, route
 from gpuncc._engines.cpu.kernels.records import Axes
-from tests.cases import hard_frame, loud_pattern_case, noise
+from tests.cases import hard_frame, loud_pattern_case, noise, speck_case, wide_range_case
 from tests.oracle import assert_keeps_promise, oracle
 
 
@@ -61,6 +61,25 @@ def test_every_radix_and_tile_seam(rng, shape, window, grid, direct, dtype):
 def test_loud_patterns_beside_windows_at_the_edge_of_repair(seed):
     case = loud_pattern_case(seed)
     assert_keeps_promise(gpuncc.ncc(case.frames, case.template), case.expected())
+
+
+@pytest.mark.usefixtures("no_fallback")
+@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("make_case", [speck_case, wide_range_case])
+def test_repairs_beside_flat_windows_and_split_sums(make_case, seed):
+    case = make_case(seed)
+    assert_keeps_promise(gpuncc.ncc(case.frames, case.template, **case.options), case.expected())
+
+
+@pytest.mark.parametrize(("shape", "window"), [((16, 200, 200), (40, 40)), ((600_000,), (800,))])
+def test_steps_in_float64_do_not_send_every_window_to_repair(rng, shape, window):
+    frames, template = noise(rng, shape, "float64"), noise(rng, window, "float64")
+    frames += 1e5 * (np.arange(shape[-1]) // (3 * window[-1]) % 2)
+    # The kernel returns to Python after a fixed amount of work, which repairs count towards.
+    kernel = mock.Mock(wraps=plan.scoring_kernel(plan.Variant("float64", "float64", False, 1)))
+    with mock.patch.object(plan, "scoring_kernel", return_value=kernel):
+        gpuncc.ncc(frames, template, workers=1)
+    assert kernel.call_count == 2  # one for the template, and one for all the frames
 
 
 @pytest.mark.usefixtures("no_fallback")
@@ -128,7 +147,7 @@ def test_repeated_small_searches_follow_their_frames(rng):
     frames = [*crops, crops[0][:, ::-1], *(crop.copy() for crop in crops), spiky, gappy]
     with mock.patch.object(engine, "Replay", wraps=engine.Replay) as replays:
         matches = [matcher.locate(frame) for frame in frames]
-    assert replays.call_count >= 2
+    assert replays.call_count == 1
     for frame, match in zip(frames, matches, strict=True):
         expected = gpuncc.Matcher(template, method="lewis").locate(frame)
         np.testing.assert_array_equal(match.index, expected.index)
@@ -136,12 +155,22 @@ def test_repeated_small_searches_follow_their_frames(rng):
         np.testing.assert_allclose(match.score, expected.score, rtol=0, atol=1e-4)
 
 
+@pytest.mark.parametrize("dtype", ["uint8", "bool", "float16", ">f4", "int64"])
+@pytest.mark.parametrize("options", [{}, {"channel_axis": -1}, {"mode": "same"}])
+def test_repeated_searches_see_each_new_frame_however_it_is_read(rng, dtype, options):
+    frames = noise(rng, (4, 20, 21, 3), "uint8" if dtype == ">f4" else dtype).astype(dtype)
+    frames = frames if "channel_axis" in options else frames[..., 0]
+    matcher = gpuncc.Matcher(frames[0, 3:9, 4:9], **options)
+    for frame in frames:
+        assert matcher.locate(frame).score == matcher.scores(frame).max()
+
+
 EXERCISE = """
 import warnings
 import numpy as np
 import gpuncc
 from gpuncc._engines.cpu import describe
-from tests.cases import DTYPES, hard_case, loud_pattern_case, noise
+from tests.cases import hard_case, loud_pattern_case, noise, speck_case, wide_range_case
 from tests.oracle import assert_keeps_promise, oracle
 
 def check(frames, template, **options):
@@ -156,6 +185,8 @@ for seed in range(12):
     check(*loud_pattern_case(seed)[:2])
     for dtype in ("uint8", "int16", "float32", "complex64"):
         check(*hard_case(seed, dtype)[:2])
+for case in (make(seed) for make in (speck_case, wide_range_case) for seed in range(6)):
+    check(case.frames, case.template, **case.options | {"mask": None})
 gappy = noise(rng, (3, 40, 37, 3))
 gappy[1, -1, -1, 0] = np.nan
 check(gappy, gappy[0, :5, :6], channel_axis=-1)
