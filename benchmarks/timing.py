@@ -1,6 +1,7 @@
 """How every benchmark takes a time."""
 
 import platform
+import random
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -13,14 +14,15 @@ def interleaved(
     """The median time of each call, in seconds.
 
     After one untimed call each, the calls take turns, so that a change in the machine's load falls
-    on all alike. Rounds go on for about `seconds`.
+    on all alike. Their order is shuffled, since each finds caches and the heap as the last one left
+    them. Rounds go on for about `seconds`.
     """
     for call in calls:
         call()
     times: list[list[float]] = [[] for _ in calls]
-    deadline = time.perf_counter() + seconds
+    order, deadline = random.Random(0), time.perf_counter() + seconds
     while len(times[0]) < least_rounds or time.perf_counter() < deadline:
-        for call, record in zip(calls, times, strict=True):
+        for call, record in order.sample(list(zip(calls, times, strict=True)), len(calls)):
             start = time.perf_counter()
             call()
             record.append(time.perf_counter() - start)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuncc._engines.cpu.kernels.fft import Pass
+from gpuncc._engines.cpu.kernels.fft import PLAIN_RADICES, Pass
 
 # Vector operations for each element of a pass, counted from the butterflies. A radix-2 pass has
 # only 4, but waits on its loads and stores.
-_OPERATIONS = {8: 10.5, 7: 12.0, 6: 9.4, 5: 9.6, 4: 7.0, 3: 6.7, 2: 6.0}
+_OPERATIONS = {8: 10.0, 7: 12.0, 6: 9.3, 5: 9.6, 4: 7.0, 3: 6.7, 2: 6.0}
 
 
 @cache
@@ -23,8 +23,16 @@ def radices(length: int) -> tuple[int, ...] | None:
     return min(options, key=_cost, default=None)
 
 
-def operations(length: int) -> float:
-    return _cost(radices(length) or ())
+@cache
+def operations(length: int, *, folded: bool = False, last: int = 1) -> float:
+    """For each element of a transform. See `Schedule.passes` for the arguments."""
+    factors = _factors(length, last)
+    plain = [radix for radix in factors[:1] if radix in PLAIN_RADICES and not folded]
+    return _cost(factors) - sum(4 * (radix - 1) / radix for radix in plain)
+
+
+def _factors(length: int, last: int) -> tuple[int, ...]:
+    return (*(radices(length // last) or ()), *[last] * (last > 1))
 
 
 def _cost(passes: tuple[int, ...]) -> float:
@@ -45,13 +53,12 @@ class Schedule:
         It works modulo x^length − i if `folded`, and otherwise modulo x^length − 1. The final pass
         has the radix `last`, if that is given.
         """
-        factors = (*(radices(length // last) or ()), *[last] * (last > 1))
-        passes = []
+        factors, passes = _factors(length, last), []
         for level, radix in enumerate(factors):
             blocks, start = prod(factors[:level]), sum(map(len, self._tables))
             roots = _powers(factors[:level], folded, np.arange(1, radix), radix)
             self._tables.append(roots.ravel())
-            plain = level == 0 and not folded
+            plain = level == 0 and not folded and radix in PLAIN_RADICES
             passes.append(Pass(radix, 0, blocks, length * inner // blocks // radix, start, plain))
         return [each._replace(first=i * length * inner) for i in range(outer) for each in passes]
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpuncc._engines.cpu.geometry import round_up, tile_of
 from gpuncc._engines.cpu.kernels.direct import MOST_TAPS
+from gpuncc._engines.cpu.kernels.fft import last_radix
 from gpuncc._engines.cpu.kernels.records import Axes
 from gpuncc._engines.cpu.schedule import operations
 
@@ -43,6 +44,7 @@ class Terms(NamedTuple):
     transformed: Any  # each is also copied, transposed and multiplied
     tapped: Any
     loaded: Any
+    filled: Any  # with samples or padding
     written: Any
     beyond_level_1: Any
     beyond_level_2: Any
@@ -53,9 +55,8 @@ class Terms(NamedTuple):
     doubtful_spreads: Any  # in float64, where long running sums loosen their bound
 
 
-# Nanoseconds for each, from `python -m benchmarks.tiles --fit`. Its frames are mostly small, so
-# `tapped` and `beyond_level_2` are raised to where long traces, video and volumes run fastest.
-NANOSECONDS = Terms(0.34, 2.7, 1.4, 13, 54, 1.25, 6.5, 13, 34, 170, 11, 0.06)
+# Nanoseconds for each, fitted as `python -m benchmarks.tiles --fit` does.
+NANOSECONDS = Terms(0.29, 2.4, 1.15, 7, 3, 42, 0.8, 3.4, 8, 25, 980, 60, 0.5)
 _LEVEL_1_BYTES, _LEVEL_2_BYTES = 2**15, 2**20
 
 
@@ -115,8 +116,8 @@ def _terms(work: Workload, grid: Axes, direct: Any) -> Terms:
     # The call may be the only one, so the templates' own transforms count.
     transforms = (tiles * (work.forward + work.backward) + work.filters / 2 / work.frames) * ~direct
     vectors, padded = grid.z * grid.y * grid.x / lanes, _rows(work, grid) * grid.x / lanes
-    along_y = _operations(grid.y // 2) * (work.coiled or window.y > 1)
-    along_x = _operations(grid.x) + 8 * work.coiled
+    along_y = _operations(grid.y // 2, folded=True) * (work.coiled or window.y > 1)
+    along_x = _operations(grid.x, last=last_radix(lanes)) + 8 * work.coiled
     scratch = padded * lanes * work.itemsize * work.planes
     longest = np.maximum(2 * grid.x, grid.z * grid.y) * lanes * work.itemsize
     map_rows = windows.z * windows.y * counts.x
@@ -130,6 +131,7 @@ def _terms(work: Workload, grid: Axes, direct: Any) -> Terms:
         transformed=transforms * padded,
         tapped=written * work.taps * direct,
         loaded=work.forward * read.z * read.y * read.x / lanes,
+        filled=tiles * vectors,
         written=written,
         beyond_level_1=transforms * padded * _doublings(2 * longest / _LEVEL_1_BYTES),
         beyond_level_2=transforms * padded * spill,
@@ -153,17 +155,16 @@ def _rows(work: Workload, grid: Axes) -> Any:
     return 2 * round_up(grid.z * grid.y // 2, work.lanes)
 
 
-def _operations(lengths: Any) -> Any:
+def _operations(lengths: Any, **kind: Any) -> Any:
     distinct, where = np.unique(lengths, return_inverse=True)
-    return np.array([operations(int(length)) for length in distinct])[where]
+    return np.array([operations(int(length), **kind) for length in distinct])[where]
 
 
 def _coil(length: int, lanes: int) -> Axes:
-    """The grid of a 1-D tile with the fewest operations, among the nearly square ones."""
+    """The squarest grid of a 1-D tile, since each row and each strip has a cost of its own."""
     squares = length // (2 * lanes * lanes)
-    splits = [(squares // k, k) for k in range(1, isqrt(squares) + 1) if squares % k == 0]
-    half, width = min(splits[-3:], key=lambda split: sum(operations(k * lanes) for k in split))
-    return Axes(1, 2 * half * lanes, width * lanes)
+    half = max(k for k in range(1, isqrt(squares) + 1) if squares % k == 0)
+    return Axes(1, 2 * half * lanes, squares // half * lanes)
 
 
 def _lengths(n: int, m: int, multiple: int) -> list[int]:

@@ -71,6 +71,13 @@ def test_repairs_beside_flat_windows_and_split_sums(make_case, seed):
     assert_keeps_promise(gpuncc.ncc(case.frames, case.template, **case.options), case.expected())
 
 
+def test_a_repair_reads_all_of_a_window_whose_heaviest_sample_is_the_speck(rng):
+    frame, template = np.full((60, 60), 0.7), noise(rng, (12, 12), "float64")
+    frame[20, 20], frame[-1, -1] = 0.8, 1e6
+    ring = np.pad(np.zeros((6, 6)), 3, constant_values=1)
+    assert_keeps_promise(gpuncc.ncc(frame, template, mask=ring), oracle(frame, template, mask=ring))
+
+
 @pytest.mark.parametrize(("shape", "window"), [((16, 200, 200), (40, 40)), ((600_000,), (800,))])
 def test_steps_in_float64_do_not_send_every_window_to_repair(rng, shape, window):
     frames, template = noise(rng, shape, "float64"), noise(rng, window, "float64")

@@ -15,7 +15,7 @@ from gpuncc._engines.cpu.kernels.context import Context
 
 RADICES = (8, 4, 6, 5, 3, 7, 2)
 # The radices that are worth the time to compile a second time, without twiddles.
-_OFTEN_PLAIN = RADICES[:4]
+PLAIN_RADICES = RADICES[:4]
 # Spectra come from beyond the level-2 cache, and are asked for a page ahead.
 _BYTES_AHEAD = 4096
 
@@ -41,13 +41,10 @@ def transform(c: Context, data: Pointer, passes: Pointer, count: Value, inverse:
     """Run the passes, or undo them up to a factor of the length."""
     for i in jit.loop(count):
         step = _read_pass(passes, count - 1 - i if inverse else i)
-        for radix in RADICES:
-            plain = (step.plain > 0) & (radix in _OFTEN_PLAIN)
-            with jit.when((step.radix == radix) & ~plain):
-                _run_pass(c, data, step, str(radix), inverse, False)
-        for radix in _OFTEN_PLAIN:
-            with jit.when((step.radix == radix) & (step.plain > 0)):
-                _run_pass(c, data, step, str(radix), inverse, True)
+        for plain, radices in ((False, RADICES), (True, PLAIN_RADICES)):
+            for radix in radices:
+                with jit.when((step.radix == radix) & (step.plain == plain)):
+                    _run_pass(c, data, step, str(radix), inverse, plain)
 
 
 @jit.subroutine()
