@@ -33,15 +33,27 @@ class Trial(NamedTuple):
 
 
 def workloads(first: int, count: int) -> Iterator[Workload]:
+    """A third are float64. One in five is complex, masked or searched for a bank of four."""
     for seed in range(first, first + count):
         workload = random_workload(seed, (2, 2, 2, 2, 1, 2, 3)[seed % 7])
-        yield workload._replace(frames=workload.frames.astype("f8" if seed % 3 == 0 else "f4"))
+        frames, template = (
+            workload.frames.astype("f8" if seed % 3 == 0 else "f4"),
+            workload.template,
+        )
+        options: dict[str, Any] = {"ndim": template.ndim}
+        if seed % 20 in (4, 9):
+            frames, template = (x + 1j * x[..., ::-1] for x in (frames, template))
+        elif seed % 20 == 14:
+            options["mask"] = np.indices(template.shape).sum(axis=0) >= min(template.shape) // 2
+        elif seed % 20 == 19:
+            frames, template = frames[:, None], np.stack([np.roll(template, k) for k in range(4)])
+        yield Workload(frames, template, options)
 
 
 def trial(workload: Workload) -> Trial:
-    frames, template = workload[:2]
+    frames, template, options = workload[:3]
     with mock.patch.object(route, "choose_tiling", wraps=tiling.choose_tiling) as spy:
-        out = gpuncc.ncc(frames, template, workers=1)
+        out = gpuncc.ncc(frames, template, workers=1, **options)
     expected = out.copy()
     grids, direct, terms = tiling.candidates(spy.call_args_list[0].args[0])
     times = np.dot(tiling.NANOSECONDS, terms)
@@ -54,7 +66,9 @@ def trial(workload: Workload) -> Trial:
     for i in picked:
         choice = Axes(*(int(length[i]) for length in grids)), bool(direct[i])
         with mock.patch.object(route, "choose_tiling", return_value=choice):
-            calls.append(partial(gpuncc.Matcher(template, workers=1).scores, frames, out=out))
+            calls.append(
+                partial(gpuncc.Matcher(template, workers=1, **options).scores, frames, out=out)
+            )
             np.testing.assert_allclose(calls[-1](), expected, rtol=0, atol=2e-4)
     # The timed calls find their template prepared.
     prepared = tiling.candidates(spy.call_args_list[0].args[0]._replace(filters=0))[2]
@@ -71,7 +85,7 @@ def compare(first: int, count: int) -> None:
             # The least of a dozen noisy times is too low, so the winner is timed afresh.
             rival = calls[1 + int(np.argmin(times[1:]))]
             auto, other = interleaved([calls[0], rival], seconds=0.3)
-            lewis = gpuncc.Matcher(workload.template, method="lewis", workers=1)
+            lewis = gpuncc.Matcher(workload.template, method="lewis", workers=1, **workload.options)
             (named,) = interleaved(
                 [partial(lewis.scores, workload.frames)], seconds=0, least_rounds=1
             )

@@ -48,6 +48,7 @@ class Terms(NamedTuple):
     written: Any
     beyond_level_1: Any
     beyond_level_2: Any
+    far_beyond_level_2: Any
     direct_beyond_level_2: Any
     rows: Any
     tiles: Any
@@ -56,7 +57,7 @@ class Terms(NamedTuple):
 
 
 # Nanoseconds for each, fitted as `python -m benchmarks.tiles --fit` does.
-NANOSECONDS = Terms(0.29, 2.4, 1.15, 7, 3, 42, 0.8, 3.4, 8, 25, 980, 60, 0.5)
+NANOSECONDS = Terms(0.29, 2.4, 1.15, 7, 3, 42, 0.8, 3, 5.5, 8, 25, 980, 60, 0.5)
 _LEVEL_1_BYTES, _LEVEL_2_BYTES = 2**15, 2**20
 
 
@@ -135,6 +136,7 @@ def _terms(work: Workload, grid: Axes, direct: Any) -> Terms:
         written=written,
         beyond_level_1=transforms * padded * _doublings(2 * longest / _LEVEL_1_BYTES),
         beyond_level_2=transforms * padded * spill,
+        far_beyond_level_2=transforms * padded * np.maximum(spill - 2, 0),
         direct_beyond_level_2=written * spill * direct,
         rows=work.forward * read.z * read.y * counts.x + work.backward * map_rows,
         tiles=tiles,
