@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuncc._backend import Array, Shape, Source, usable_cores
 from gpuncc._backend.cuda import working_place
-from gpuncc._backend.memory import free_bytes
+from gpuncc._chunks import scratch_budget
 from gpuncc._displacement.windows import Grid, Points, lengths
 from gpuncc._engines.blocks.interface import Blocks
 from gpuncc._frames import Frames
@@ -76,7 +76,8 @@ class Study:
         )
         self.sample_bytes = self.channels * max(4, reference.dtype.itemsize, moved.dtype.itemsize)
         self.workers = options.workers or usable_cores()
-        self.budget = options.max_memory or min(map(free_bytes, {self.place, self.working})) // 4
+        places = {self.place, self.working}
+        self.budget = options.max_memory or min(scratch_budget(place, None) for place in places)
         # For patches, whose channels come first and whose values `read` has checked.
         self.patch_options = replace(
             options,

@@ -43,10 +43,14 @@ class Tiling(NamedTuple):
     seconds: float
 
 
-@lru_cache(256)
 def best_tiling(blocks: Blocks, counts: Shape, threads: int, most_bytes: int) -> Tiling:
     """The one that `threads` finish soonest within `most_bytes` each, or else the smallest."""
+    # Limited first, so that a drift in free memory does not defeat the cache.
+    return _best_tiling(blocks, counts, threads, min(most_bytes, _AMPLE_BYTES))
 
+
+@lru_cache(256)
+def _best_tiling(blocks: Blocks, counts: Shape, threads: int, most_bytes: int) -> Tiling:
     def tiling(tile: Shape) -> Tiling:
         plan = lay_out(blocks, counts, tile)
         work = zip(work_of(plan, blocks), _COSTS, strict=True)
@@ -65,7 +69,7 @@ def best_tiling(blocks: Blocks, counts: Shape, threads: int, most_bytes: int) ->
     while axes := [axis for axis, n in enumerate(path[-1].tile) if n > 1]:
         options = (tiling(cut(path[-1].tile, axis)) for axis in axes)
         path.append(min(options, key=lambda option: option.seconds))
-    fitting = [option for option in path if option.scratch <= min(most_bytes, _AMPLE_BYTES)]
+    fitting = [option for option in path if option.scratch <= most_bytes]
     return min(fitting or path[-1:], key=wait)
 
 
