@@ -154,6 +154,23 @@ def loud_pattern_case(seed):
     return Case(frame.astype(np.float32), _not_flat(template.astype(np.float32)), {})
 
 
+def plateau_and_code(rng, shape, window, height=1000):
+    """Noise with a plateau, and a random template of a few values, whose roundings all agree.
+
+    Both may be multiplied by one square wave, which moves the plateau to another frequency.
+    """
+    plateau = np.arange(shape[-1]) < rng.uniform(0.3, 0.7) * shape[-1]
+    code = np.digitize(rng.random(window), np.sort(rng.uniform(0.1, 0.9, rng.integers(1, 3))))
+    periods = rng.choice([np.inf, np.inf, np.inf, 2, 4], len(shape))
+
+    def wave(size):
+        turns = sum(g / period for g, period in zip(np.indices(size), periods, strict=True))
+        return np.sign(np.cos(2 * np.pi * turns + 0.5))
+
+    frame = rng.standard_normal(shape) + height * plateau * wave(shape)
+    return frame, (code - code.mean()) * wave(window)
+
+
 def _roomy_shapes(rng):
     """A frame that holds several windows on each axis, and a window with some width."""
     ndim = int(rng.choice([1, 2, 2, 2, 3]))

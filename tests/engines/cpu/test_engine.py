@@ -12,7 +12,14 @@ import pytest
 import gpuncc
 from gpuncc._engines.cpu import engine, plan, route
 from gpuncc._engines.cpu.kernels.records import Axes
-from tests.cases import hard_frame, loud_pattern_case, noise, speck_case, wide_range_case
+from tests.cases import (
+    hard_frame,
+    loud_pattern_case,
+    noise,
+    plateau_and_code,
+    speck_case,
+    wide_range_case,
+)
 from tests.oracle import assert_keeps_promise, oracle
 
 
@@ -69,6 +76,13 @@ def test_loud_patterns_beside_windows_at_the_edge_of_repair(seed):
 def test_repairs_beside_flat_windows_and_split_sums(make_case, seed):
     case = make_case(seed)
     assert_keeps_promise(gpuncc.ncc(case.frames, case.template, **case.options), case.expected())
+
+
+@pytest.mark.parametrize("height", [500, 1000, 2000, 3500, 4000, 8000])
+def test_roundings_of_a_binary_template_add_up_on_a_plateau(height):
+    frame, code = plateau_and_code(np.random.default_rng(18), (64, 160), (56, 60), height)
+    frame, code = frame.astype(np.float32), code.astype(np.float32)
+    assert_keeps_promise(gpuncc.ncc(frame, code), oracle(frame, code))
 
 
 def test_a_repair_reads_all_of_a_window_whose_heaviest_sample_is_the_speck(rng):

@@ -21,9 +21,11 @@ from gpuncc._engines.cpu.kernels.task import Task
 from gpuncc._engines.cpu.kernels.window import Taps, middle
 
 # A numerator errs by at most this many roundoffs times: the largest numerator; the loudest
-# window's RMS times the template's largest gain; and the largest sample. The terms are the errors
-# of the inverse transform, of the forward ones on a tone, and of those on a spike.
-_PEAK_ROUNDOFFS, _TONE_ROUNDOFFS, _SPIKE_ROUNDOFFS = 5, 2.5, 5
+# window's RMS times the template's mass; and the largest sample. The terms are the errors of the
+# inverse transform, of the forward ones on a tone or plateau, and of those on a spike. The mass
+# stands in for the template's largest gain, since the roundings of equal taps add up even where
+# the taps themselves cancel. `python -m benchmarks.bounds` measures the constants.
+PEAK_ROUNDOFFS, TONE_ROUNDOFFS, SPIKE_ROUNDOFFS = 6, 2.5, 6
 # Masked spreads are three such correlations, of the loudest sample squared.
 _MASKED_ROUNDOFFS = 64
 # Repairs give way to a finer estimate once they have cost as much as that would, in passes through
@@ -146,19 +148,20 @@ def _numerators(
                 correlate_directly(c, size, values, tile.scale, work)
             with by_transform:
                 spectrum = c.reals(filters.spectra) + index * g.spectrum
-                peak, gain = Variable(0.0), Variable(0.0)
+                peak, squared_mass = Variable(0.0), Variable(0.0)
                 with jit.branch(fused) as (at_once, from_spectra):
                     with at_once:
                         peak.set(there_and_back(c, tile.scale, spectrum))
                     with from_spectra:
                         peak.set(backward(c, c.spectra, spectrum, g.channels, work))
                 for channel in loop(g.channels):
-                    gain.set(jit.maximum(c.reals(filters.gains)[index + channel], gain))
-                error.add(_PEAK_ROUNDOFFS * peak + _SPIKE_ROUNDOFFS * tile.reach)
-                error_per_rms.add(_TONE_ROUNDOFFS * gain)
+                    mass = c.reals(filters.masses)[index + channel]
+                    squared_mass.add(mass * mass)
+                error.add(PEAK_ROUNDOFFS * peak + SPIKE_ROUNDOFFS * tile.reach)
+                error_per_rms.add(TONE_ROUNDOFFS * squared_mass.sqrt())
                 if not measures_peak(c):
                     # By Cauchy and Schwarz: a wrapped window is made of parts of up to 8 others.
-                    error_per_rms.add(_PEAK_ROUNDOFFS * (8.0 * c.window_size()).sqrt())
+                    error_per_rms.add(PEAK_ROUNDOFFS * (8.0 * c.window_size()).sqrt())
     # Centring rounds the samples of the window sums too, which errs as a numerator does.
     centring = _roundoff("float64") * c.window_size().to(F64).sqrt()
     return error * _roundoff(c.variant.work), error_per_rms * _roundoff(c.variant.work) + centring

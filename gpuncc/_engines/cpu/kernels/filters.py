@@ -1,4 +1,4 @@
-"""Preparing templates and masks: their taps, spectra and gains."""
+"""Preparing templates and masks: their taps, spectra and masses."""
 
 from collections.abc import Iterator
 
@@ -27,7 +27,11 @@ def prepare_filter(c: Context, index: Value) -> None:
             _standardise(c, taps)
     with when(c.settings.direct == 0):
         spectrum = c.reals(filters.spectra) + index * c.geometry.spectrum
-        c.reals(filters.gains)[index] = _transform(c, taps, spectrum)
+        _transform(c, taps, spectrum)
+        mass = Variable(c.vector(0))
+        for at in loop(0, c.channel_taps(), c.lanes):
+            mass.add(abs(taps.load(at, c.lanes)))
+        c.reals(filters.masses)[index] = mass.sum()
 
 
 def _standardise(c: Context, taps: Pointer) -> None:
@@ -53,8 +57,7 @@ def _standardise(c: Context, taps: Pointer) -> None:
         taps[at] = d * factor
 
 
-def _transform(c: Context, taps: Pointer, spectrum: Pointer) -> Value:
-    """Returns the gain."""
+def _transform(c: Context, taps: Pointer, spectrum: Pointer) -> None:
     g, lanes = c.geometry, c.lanes
     # Rows are not transformed against each other under a window one row high, so each needs a copy.
     one_row = (g.window.y == 1) & (g.coiled == 0)
@@ -69,8 +72,3 @@ def _transform(c: Context, taps: Pointer, spectrum: Pointer) -> Value:
     # The inverse transform's factor is folded in here.
     length = (g.tile.z * select(one_row, 1, g.half) * g.width).to(F64)
     forward(c, 0, 1 / length, spectrum, False)
-    power = Variable(c.vector(0))
-    for at in loop(0, g.rows * g.width * 2, 2 * lanes):
-        real, imaginary = spectrum.load(at, lanes), spectrum.load(at + lanes, lanes)
-        power.set(jit.maximum(real * real + imaginary * imaginary, power))
-    return power.reduce(jit.maximum).sqrt() * length

@@ -70,12 +70,12 @@ class Filters(NamedTuple):
 
     taps : [filter][channel][z][y][tap_pitch], padded with zeros
     spectra : [filter][channel][spectrum]
-    gains : [filter][channel], the largest modulus in each spectrum
+    masses : [filter][channel], the sums of the taps' magnitudes
     """
 
     taps: Region
     spectra: Region
-    gains: Region
+    masses: Region
 
 
 class Settings(NamedTuple):
