@@ -20,19 +20,20 @@ _AMPLE_BYTES = {"host": 2**25, "cuda": 2**31, "other": 2**28}
 # Checking and copying a template holds this many float64 arrays of its size.
 _TEMPLATE_COPIES = 6
 
-# Seconds for each window, and for each n log₂ n of its patch's samples, measured beside the block
-# engines' estimates: with the CPU engine, and with the portable one. A GPU is taken to speed up
-# pairs and shared sums alike.
-_WINDOW_SECONDS = 7e-6
-_SECONDS = {"host": 1e-9, "cuda": 2.5e-9, "other": 15e-9}
+# Seconds for a call, for each window, and for each n log₂ n of its patch's samples. They were
+# measured beside the block engines' estimates, with the CPU engine and with the portable one. A GPU
+# is taken to speed up pairs and shared sums alike.
+_CALL_SECONDS, _WINDOW_SECONDS = 5e-4, 1e-5
+_SECONDS = {"host": 1.1e-9, "cuda": 2.5e-9, "other": 15e-9}
 
 
-def pair_seconds(study: Study) -> float:
-    """An estimate of one thread's time for one window."""
+def pair_seconds(study: Study, windows: int) -> float:
+    """An estimate of one thread's time."""
     samples, kind = prod(_patch(study)), study.working.kind
-    # The estimate for the host is of float32, which has twice the lanes of float64.
+    # The figure for the host is of float32, which has twice the lanes of float64.
     slower = 2 if kind == "host" and study.precision == "float64" else 1
-    return _WINDOW_SECONDS + slower * _SECONDS[kind] * study.channels * samples * log2(samples + 1)
+    transforms = slower * _SECONDS[kind] * study.channels * samples * log2(samples + 1)
+    return _CALL_SECONDS + windows * (_WINDOW_SECONDS + transforms)
 
 
 def match_pairs(study: Study, rows: Indices, findings: Findings, method: str) -> None:

@@ -24,10 +24,10 @@ def match_windows(study: Study, findings: Findings) -> None:
         match_pairs(study, every_row(), findings, method)
         return
     together = SharedSums(study, lattice.step, lattice.counts)
-    alone, count = SharedSums(study, study.window, (1,) * study.ndim), np.count_nonzero(wanted)
+    alone, count = SharedSums(study, study.window, (1,) * study.ndim), int(wanted.sum())
     # Pairs come first, so that they are what is left where nothing else fits the budget.
     seconds = {
-        "pairs": count * pair_seconds(study) if method == "auto" else inf,
+        "pairs": pair_seconds(study, count) if method == "auto" else inf,
         "lattice": together.seconds,
         "each": count * alone.seconds,
     }

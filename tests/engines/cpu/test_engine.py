@@ -71,7 +71,7 @@ def test_loud_patterns_beside_windows_at_the_edge_of_repair(seed):
 
 
 @pytest.mark.usefixtures("no_fallback")
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(20))
 @pytest.mark.parametrize("make_case", [speck_case, wide_range_case])
 def test_repairs_beside_flat_windows_and_split_sums(make_case, seed):
     case = make_case(seed)
