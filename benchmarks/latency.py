@@ -42,7 +42,7 @@ def small_calls() -> Iterator[list[str]]:
                 partial(opencv_locate, frame, template),
             )
             assert tuple(calls[0]().index) == calls[1]()
-            ours, peer = interleaved(calls, seconds=0.5)
+            ours, peer = interleaved(calls, seconds=2)
             yield [
                 f"{size} x {size} {dtype}",
                 f"{1e6 * ours:.0f}",
@@ -68,7 +68,7 @@ def thread_gains() -> Iterator[list[str]]:
     }
     for name, frames in jobs.items():
         matchers = (gpuncc.Matcher(photo[120:168, 220:268], workers=n) for n in (1, 2))
-        one, two = interleaved([partial(m.scores, frames) for m in matchers], seconds=4)
+        one, two = interleaved([partial(m.scores, frames) for m in matchers], seconds=12)
         yield [name, f"{1e3 * one:.0f}", f"{1e3 * two:.0f}", f"{one / two:.2f}x"]
 
 

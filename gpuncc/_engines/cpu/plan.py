@@ -103,7 +103,7 @@ class Plan:
     def launch(self, call: Call | None, tasks: int, wanted: int, threads: int) -> Launch:
         """A function that runs the kernel, as often as it is called. See `Queue` for `wanted`."""
         words = self._words.copy()
-        words[_QUEUE] = Queue(0, tasks, wanted, claim_ahead_until=tasks + 1 - 2 * threads)
+        words[_QUEUE] = Queue(0, tasks, wanted, threads)
         if call is not None:
             words[_CALL] = jit.pack(call)
         # It refers to the plan, which keeps the arrays behind the words alive.

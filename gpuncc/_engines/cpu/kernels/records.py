@@ -97,7 +97,7 @@ class Queue(NamedTuple):
     next_task: Any
     tasks: Any
     wanted: Any  # the state of the tasks to run; DONE asks to prepare the filters instead
-    claim_ahead_until: Any  # from this task on, threads take one at a time, and so end together
+    threads: Any
 
 
 class Call(NamedTuple):

@@ -15,33 +15,35 @@ from gpuncc._engines.cpu.kernels.task import find_task
 
 # Work is counted in samples scored. This much takes some 30 ms, after which Ctrl-C is noticed.
 _WORK_PER_CALL = 2**23
+# A thread claims a run of tasks, so that it can fetch the next tile while it works on one. Their
+# scores fill a few huge pages, which two threads would otherwise both wait for the system to clear.
+_WORK_PER_CLAIM = 2**21
 
 
 def score_tiles(variant: Variant, words: Pointer, scratch: Value) -> Value:
     """Returns 1 if it stopped with tasks perhaps left, and 0 if there are none."""
     c = Context(variant, words, scratch)
-    work, more, claimed = Variable(0.0), Variable(1), Variable(-1)
-    with jit.repeat(lambda: (claimed >= 0) | ((more > 0) & (work < _WORK_PER_CALL))):
-        with when(claimed < 0):
-            claimed.set(words.fetch_add(0, 1))
-        task = claimed.get()
-        more.set(task < c.queue.tasks)
-        claimed.set(-1)
-        # A thread that knows its next tile can fetch that from memory while it works on this one.
-        with when((task < c.queue.claim_ahead_until) & (work < _WORK_PER_CALL)):
-            claimed.set(words.fetch_add(0, 1))
-        with when(more > 0), jit.branch(c.queue.wanted == DONE) as (filters, frames):
-            with filters:
-                prepare_filter(c, task)
-                work.add(c.geometry.plane)
-            with frames, when(c.states[task] == c.queue.wanted):
-                c.states[task] = DONE
-                work.add(_run_task(c, task, jit.maximum(claimed, task)))
+    queue, work, more = c.queue, Variable(0.0), Variable(1)
+    longest = _WORK_PER_CLAIM // (c.geometry.plane * jit.maximum(c.call.bank, 1))
+    with jit.repeat(lambda: (more > 0) & (work < _WORK_PER_CALL)):
+        # Claims shrink towards the end, so that the threads finish together.
+        left = jit.maximum(queue.tasks - words.fetch_add(0, 0), 0)
+        count = jit.maximum(jit.minimum(left // (2 * queue.threads - 1), longest), 1)
+        first = words.fetch_add(0, count)
+        more.set(first + count < queue.tasks)
+        for task in loop(first, jit.minimum(first + count, queue.tasks)):
+            with jit.branch(queue.wanted == DONE) as (filters, frames):
+                with filters:
+                    prepare_filter(c, task)
+                    work.add(c.geometry.plane)
+                with frames, when(c.states[task] == queue.wanted):
+                    c.states[task] = DONE
+                    work.add(_run_task(c, task))
     return more
 
 
 @jit.subroutine(results=1)
-def _run_task(c: Context, number: Value, next_number: Value) -> Value:
+def _run_task(c: Context, number: Value) -> Value:
     """Returns the work done."""
     task = find_task(c, number)
     largest, deviation, check = map(Variable, load_tile(c, task.size, task.source))
@@ -61,6 +63,6 @@ def _run_task(c: Context, number: Value, next_number: Value) -> Value:
             scale = unit_scale(largest.to(c.real)).to(F64)
             # The deviation of float64 samples may have overflowed.
             reach = jit.minimum(deviation * scale, 2 * (largest * scale))
-            upcoming = find_task(c, next_number).source
+            upcoming = find_task(c, number + 1).source
             work.add(score_bank(c, task, Tile(scale, reach, finite), upcoming))
     return work
