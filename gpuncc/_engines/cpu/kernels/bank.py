@@ -82,16 +82,18 @@ def score_bank(c: Context, task: Task, tile: Tile, upcoming: Pointer) -> Value:
                     spreads.set(_box_spreads(c, size, tile, wanted, None))
             error += error_per_rms * (spreads.energy / c.window_size()).sqrt()
 
-            shape, row = c.map_shape(size), Variable(0)
-            with jit.repeat(lambda: row < shape.z * shape.y):
+            shape = c.map_shape(size)
+            rows, row = shape.z * shape.y, Variable(0)
+            with jit.repeat(lambda: row < rows):
                 errors = Errors(error, spreads.error, spreads.worst, tile.scale)
                 repairs, reached = write_scores(c, size, wanted.out, errors, taps, row, limit)
                 work.add(repairs)
                 row.set(reached)
-                with when(row < shape.z * shape.y):
+                # Repairs have passed their limit.
+                with when(row < rows):
                     if c.real != F64:
                         c.states[task.number] = NEEDS_FLOAT64
-                        row.set(shape.z * shape.y)
+                        row.set(rows)
                     elif not variant.masked:
                         spreads.set(_box_spreads(c, size, tile, wanted, spreads.energy.get()))
                         limit.set(inf)
@@ -135,9 +137,7 @@ def _without_flat(c: Context, size: Axes, spreads: _Spreads) -> _Spreads:
 def _numerators(
     c: Context, size: Axes, tile: Tile, template: Value, taps: Taps, fused: Value
 ) -> tuple[Value, Value]:
-    """Fill `work`. Their errors are within the first result, plus the second times an RMS:
-    that of the loudest window.
-    """
+    """Fill `work`. Returns a bound on the errors, and what each unit of the loudest RMS adds."""
     g, filters = c.geometry, c.settings.templates
     error, error_per_rms = Variable(0.0), Variable(0.0)
     for part in range(c.variant.parts):

@@ -1,4 +1,4 @@
-"""The denominators: each window's spread Σ w (f − f̄)², inverted into `inverse`."""
+"""The spreads Σ w (f − f̄)² of masked windows, from transforms, and the inverse of any spread."""
 
 from collections.abc import Callable
 

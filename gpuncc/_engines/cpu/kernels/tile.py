@@ -6,9 +6,7 @@ from gpuncc._engines.cpu.kernels.bank import Tile, score_bank
 from gpuncc._engines.cpu.kernels.context import Context, unit_scale
 from gpuncc._engines.cpu.kernels.filters import prepare_filter
 from gpuncc._engines.cpu.kernels.finish import write_zeros
-from gpuncc._engines.cpu.kernels.flat import (
-    mark_finite_windows,
-)
+from gpuncc._engines.cpu.kernels.flat import mark_finite_windows
 from gpuncc._engines.cpu.kernels.load import load_tile, mend_tile
 from gpuncc._engines.cpu.kernels.records import DONE, NOT_FINITE, Variant
 from gpuncc._engines.cpu.kernels.task import find_task
