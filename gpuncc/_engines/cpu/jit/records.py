@@ -30,15 +30,11 @@ def word_count(record: Any) -> int:
     return 1 if record is Any else sum(map(word_count, record.__annotations__.values()))
 
 
-@cache
-def words_of(record: Any, path: str) -> slice:
-    """Where a field, such as "call.frames", lies among a record's words."""
-    start = 0
-    for name in path.split("."):
-        hints = list(record.__annotations__.values())
-        index = record._fields.index(name)
-        start, record = start + sum(map(word_count, hints[:index])), hints[index]
-    return slice(start, start + word_count(record))
+def words_of(record: Any, name: str) -> slice:
+    """Where a field lies among a record's words."""
+    counts = list(map(word_count, record.__annotations__.values()))
+    index = record._fields.index(name)
+    return slice(sum(counts[:index]), sum(counts[: index + 1]))
 
 
 def _append(words: list[Any], record: tuple[Any, ...]) -> None:
