@@ -16,9 +16,9 @@ from skimage import data
 import gpuncc
 from benchmarks.timing import print_table
 from benchmarks.workloads import Array, mri_pair
-from gpuncc._engines.cpu import route
-from gpuncc._engines.cpu.kernels import bank, repair
-from gpuncc._engines.cpu.kernels.records import Axes
+from gpuncc._engines.cpu.scores import route
+from gpuncc._engines.cpu.scores.kernels import bank, repair
+from gpuncc._engines.cpu.scores.kernels.records import Axes
 from tests.cases import hard_frame, pattern, plateau_and_code
 
 _KINDS = ("photographs and MRI", "hard frames", "loud patterns", "plateaus, few-valued templates")

@@ -18,8 +18,8 @@ from benchmarks.timing import interleaved, print_table
 from benchmarks.workloads import WORKLOADS, Workload
 from gpuncc._backend import nvml, size_text
 from gpuncc._backend.cuda import NoGpuError, device_count
-from gpuncc._engines.interface import TOLERANCE
-from gpuncc._info import report
+from gpuncc._cli.installation import report
+from gpuncc._engines.interface.scores import TOLERANCE
 
 Call = Callable[[], Any]
 

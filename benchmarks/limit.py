@@ -17,13 +17,15 @@ import gpuncc
 from benchmarks.contest import check
 from benchmarks.timing import interleaved, print_table, processor
 from benchmarks.workloads import WORKLOADS, Array, Workload
-from gpuncc._engines.cpu import describe, jit, route, tiling
-from gpuncc._engines.cpu.geometry import shape_kernel
-from gpuncc._engines.cpu.kernels.context import Context
-from gpuncc._engines.cpu.kernels.fft import transform
-from gpuncc._engines.cpu.kernels.records import Arguments, Axes, Variant
-from gpuncc._engines.cpu.schedule import operations
-from gpuncc._engines.cpu.threads import run_kernel
+from gpuncc import _jit as jit
+from gpuncc._engines.cpu import describe
+from gpuncc._engines.cpu.scores import route, tiling
+from gpuncc._engines.cpu.scores.geometry import shape_kernel
+from gpuncc._engines.cpu.scores.kernels.context import Context
+from gpuncc._engines.cpu.scores.kernels.fft import transform
+from gpuncc._engines.cpu.scores.kernels.records import Arguments, Axes, Variant
+from gpuncc._engines.cpu.scores.schedule import operations
+from gpuncc._jit.threads import run_kernel
 
 _VARIANT, _LENGTH, _REPEATS = Variant("float32", "float32", False, 1), 64, 5000
 # Each repeat goes there and back.

@@ -17,8 +17,8 @@ import gpuncc
 from benchmarks.shapes import random_workload
 from benchmarks.timing import interleaved, print_table, processor
 from benchmarks.workloads import Array, Workload
-from gpuncc._engines.cpu import route, tiling
-from gpuncc._engines.cpu.kernels.records import Axes
+from gpuncc._engines.cpu.scores import route, tiling
+from gpuncc._engines.cpu.scores.kernels.records import Axes
 
 # Tilings timed for each shape: the model's favourites, then some of those it rates within 1.5x.
 _FAVOURITES, _OTHERS = 4, 8

@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from gpuncc._matcher import Matcher, ncc
-from gpuncc._records import Field, Match, Matches, Track
+from gpuncc._records import Field, Match, Matches, Pose, Poses, Stabilized, Track
 
 if TYPE_CHECKING:
     from gpuncc import compat, plot
-    from gpuncc._displacement import displacement
     from gpuncc._read import read
-    from gpuncc._tracking import Tracker, track
+    from gpuncc._tasks.displacement import displacement
+    from gpuncc._tasks.tracking import Tracker, track
 
 __version__ = "0.1.0"
 
@@ -19,6 +19,9 @@ __all__ = [
     "Match",
     "Matcher",
     "Matches",
+    "Pose",
+    "Poses",
+    "Stabilized",
     "Track",
     "Tracker",
     "compat",
@@ -31,10 +34,13 @@ __all__ = [
 
 # Loaded on first use, so that a program pays only for the parts it calls.
 _HOMES = {
-    "Tracker": "_tracking",
-    "displacement": "_displacement",
+    "PoseMatcher": "_tasks.poses",
+    "Tracker": "_tasks.tracking",
+    "stabilize": "_tasks.stabilize",
+    "strain": "_tasks.displacement",
+    "displacement": "_tasks.displacement",
     "read": "_read",
-    "track": "_tracking",
+    "track": "_tasks.tracking",
 }
 
 

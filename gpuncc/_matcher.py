@@ -1,24 +1,17 @@
 """`Matcher`, a prepared template, and `ncc`, its one-shot form."""
 
-from dataclasses import asdict, replace
-from typing import Any
-
-import numpy as np
+from dataclasses import asdict
+from typing import Any, Unpack
 
 from gpuncc._backend import Array, is_dask
-from gpuncc._cache import Cache
-from gpuncc._chunks import CACHE_BYTES, CACHE_SHARE
-from gpuncc._engines.interface import Peaks
-from gpuncc._find import Wanted, find_peaks
-from gpuncc._frames import Frames
-from gpuncc._job import Job
-from gpuncc._options import SUBPIXEL, Options, check_choice
+from gpuncc._engines.interface.options import Options, Subpixel
+from gpuncc._match.find import FindOptions
+from gpuncc._match.search import Search
+from gpuncc._plan.arguments import check_choice
+from gpuncc._plan.frames import Frames
+from gpuncc._plan.options import SUBPIXEL, MatcherKeywords, SearchKeywords, parse_options
+from gpuncc._plan.template import prepare_template
 from gpuncc._records import Match, Matches
-from gpuncc._subpixel import refined
-from gpuncc._template import Template, prepare_template
-
-_CACHE_ENTRIES = 32
-_PICKLE_FORMAT = 1
 
 
 class Matcher:
@@ -71,24 +64,11 @@ class Matcher:
     [[2], [0]]
     """
 
-    def __init__(self, template: Any, *, mask: Any = None, **options: Any) -> None:
-        parsed = Options.parse(options)
-        self._hold(prepare_template(template, mask, parsed), parsed)
-
-    @staticmethod
-    def _of(template: Template, options: Options) -> "Matcher":
-        """A matcher for arguments that are checked already."""
-        matcher = Matcher.__new__(Matcher)
-        matcher._hold(template, options)
-        return matcher
-
-    def _hold(self, template: Template, options: Options) -> None:
-        self._template, self._options = template, options
-        limit = CACHE_BYTES
-        if options.max_memory is not None:
-            limit = int(options.max_memory * CACHE_SHARE)
-        self._prepared = Cache(_CACHE_ENTRIES, limit)
-        self._jobs = Cache(_CACHE_ENTRIES, 0)
+    def __init__(
+        self, template: Any, *, mask: Any = None, **options: Unpack[MatcherKeywords]
+    ) -> None:
+        parsed = parse_options(options)
+        self._search = Search(prepare_template(template, mask, parsed), parsed)
 
     def scores(self, frames: Any, *, frame_mask: Any = None, out: Any = None) -> Array:
         """The score of every window, (*batch, *map).
@@ -103,15 +83,12 @@ class Matcher:
             Receives the result, and is returned. It must have the result's shape and dtype.
         """
         if is_dask(frames):
-            from gpuncc._dask import lazy_scores
+            from gpuncc._tasks.dask import lazy_scores
 
-            return lazy_scores(self, frames, frame_mask, out)
-        given = Frames.adopt(frames, frame_mask)
-        with given.samples.place.active():
-            scores = self._job(given, self._options.part).scores(given, out)
-            return given.samples.restore(scores) if out is None else out
+            return lazy_scores(self._search, frames, frame_mask, out)
+        return self._search.scores(Frames.adopt(frames, frame_mask), out)
 
-    def locate(self, frames: Any, *, frame_mask: Any = None, subpixel: str | None = "fit") -> Match:
+    def locate(self, frames: Any, *, frame_mask: Any = None, subpixel: Subpixel = "fit") -> Match:
         """The best window of each map. Only a chunk's maps exist at any time.
 
         Parameters
@@ -124,22 +101,10 @@ class Matcher:
         """
         check_choice("subpixel", subpixel, SUBPIXEL)
         if is_dask(frames):
-            from gpuncc._dask import lazy_locate
+            from gpuncc._tasks.dask import lazy_locate
 
-            return lazy_locate(self, frames, frame_mask, subpixel)
-        given = Frames.adopt(frames, frame_mask)
-        with given.samples.place.active():
-            return self._match(given, self._peak_job(given).peaks(given), subpixel)
-
-    def _match(self, frames: Frames, peaks: Peaks, subpixel: str | None) -> Match:
-        (index, position, score), xp = peaks, frames.samples.place.xp
-        if subpixel is None:
-            position = xp.astype(index, xp.float64)
-        found, restore = score > 0, frames.samples.restore
-        position = xp.where(found[..., None], position, xp.nan)
-        if subpixel == "refine":
-            position = refined(self._template, self._options, frames, index, position)
-        return Match(restore(position), restore(index), restore(score), restore(found))
+            return lazy_locate(self._search, frames, frame_mask, subpixel)
+        return self._search.locate(Frames.adopt(frames, frame_mask), subpixel)
 
     def find(
         self,
@@ -149,7 +114,7 @@ class Matcher:
         min_distance: Any = None,
         max_matches: int | None = None,
         frame_mask: Any = None,
-        subpixel: str | None = "fit",
+        subpixel: Subpixel = "fit",
     ) -> Matches:
         """Every local peak of every map, best first. Only a chunk's maps exist at any time.
 
@@ -175,66 +140,33 @@ class Matcher:
         ([[4], [0]], [1.0, 0.94])
         """
         check_choice("subpixel", subpixel, SUBPIXEL)
-        wanted = Wanted.parse(threshold, min_distance, max_matches, self._template.window)
-        given = Frames.adopt(frames, frame_mask)
-        place = given.samples.place
-        with place.active():
-            rows = find_peaks(self._peak_job(given), given, wanted)
-            position, index, score, batch = map(place.put, rows)
-            if subpixel is None:
-                position = place.xp.astype(index, place.xp.float64)
-            if subpixel == "refine":
-                position = refined(self._template, self._options, given, index, position, batch)
-            return Matches(*map(given.samples.restore, (position, index, score, batch)))
-
-    def _job(self, frames: Frames, part: str) -> Job:
-        return self._jobs.get(
-            (frames.signature, part),
-            lambda: Job(frames, self._template, self._options, part, self._prepared),
+        wanted = FindOptions.parse(
+            threshold, min_distance, max_matches, self._search.template.window
         )
-
-    def _peak_job(self, frames: Frames) -> Job:
-        """The job whose maps are real, so that they have peaks."""
-        return self._job(frames, "real" if self._options.part == "real" else "abs")
+        return self._search.find(Frames.adopt(frames, frame_mask), wanted, subpixel)
 
     def __getstate__(self) -> dict[str, Any]:
-        # Only what a caller could pass is stored, so that a pickle outlives the internals.
-        template, options = self._template, self._options
-        ndim, to_host = len(template.window), template.place.to_host
-        values = to_host(template.values)
-        mask = None if template.weights is None else to_host(template.weights)
-        if template.broken is not None:
-            broken = to_host(template.broken).reshape(*template.batch, *[1] * ndim)
-            values = np.where(np.expand_dims(broken, -1), np.float32("nan"), values)
-            mask = None if mask is None else np.where(broken, 1.0, mask)
-        if options.channel_axis is None:
-            values = np.squeeze(values, -ndim - 1)
-        else:
-            values = np.moveaxis(values, -ndim - 1, options.channel_axis)
-        stored = asdict(options) | {"ndim": ndim}
-        return {"format": _PICKLE_FORMAT, "template": values, "mask": mask, "options": stored}
+        return self._search.state()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > _PICKLE_FORMAT:
-            raise ValueError(
-                f"this Matcher was pickled in format {state['format']} by a newer gpuncc; upgrade"
-            )
-        options = Options.parse(state["options"])
-        # NaN marks a template with no usable sample. Any that the policy forbids raised at first.
-        lenient = (
-            replace(options, nan_policy="propagate") if options.nan_policy == "raise" else options
-        )
-        self._hold(prepare_template(state["template"], state["mask"], lenient, warn=False), options)
+        self._search = Search.from_state(state)
 
     def __repr__(self) -> str:
-        template, defaults = self._template, asdict(Options())
-        changed = [f", {k}={v!r}" for k, v in asdict(self._options).items() if v != defaults[k]]
+        template, defaults = self._search.template, asdict(Options())
+        changed = [
+            f", {k}={v!r}" for k, v in asdict(self._search.options).items() if v != defaults[k]
+        ]
         shape = template.batch + template.window
         return f"Matcher(<{template.dtype} template {shape}>{''.join(changed)})"
 
 
 def ncc(
-    frames: Any, template: Any, *, frame_mask: Any = None, out: Any = None, **options: Any
+    frames: Any,
+    template: Any,
+    *,
+    frame_mask: Any = None,
+    out: Any = None,
+    **options: Unpack[SearchKeywords],
 ) -> Array:
     """The normalized cross-correlation of `template` with every window of `frames`.
 

@@ -83,6 +83,11 @@ class Field:
     peak_ratio : (*grid) float
         The best peak's score over the next best peak's.
     valid : (*grid) bool
+        Whether there is a shift. It does not say how good the match is.
+    trusted : (*grid) bool
+        Whether the shift can be relied on. None in a field that release 0.1.0 stored.
+    gradient : (*grid, ndim, ndim) float, or None without ``warp``
+        ∂shift[i] / ∂x[j].
     """
 
     center: Array
@@ -90,3 +95,72 @@ class Field:
     score: Array
     peak_ratio: Array
     valid: Array
+    trusted: Array = None
+    gradient: Array = None
+
+
+@dataclass(frozen=True, eq=False)
+class Stabilized:
+    """T frames with their rigid motion taken out.
+
+    Attributes
+    ----------
+    frames : (T, *frame)
+        In the input's dtype.
+    shift : (T, ndim) float
+        ``frames[t][x + shift]`` of the input matches ``reference[x]``.
+    score : (T,) float
+    lost : (T,) bool
+        Frames with no sure match, which are passed through unmoved.
+    """
+
+    frames: Array
+    shift: Array
+    score: Array
+    lost: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Pose:
+    """The best pose of a template in each frame.
+
+    Attributes
+    ----------
+    center : (*batch, 2) float
+        Row and column of the template's centre, which is (m − 1) / 2 from its first sample.
+    angle : (*batch) float
+        Degrees in (−180, 180], anticlockwise as an image is shown.
+    scale : (*batch) float
+        The object's size over the template's.
+    score : (*batch) float
+        Between the template and the frame resampled at that pose.
+    found : (*batch) bool
+    """
+
+    center: Array
+    angle: Array
+    scale: Array
+    score: Array
+    found: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Poses:
+    """Poses, one row each, best first.
+
+    Attributes
+    ----------
+    center, angle, scale, score
+        As in `Pose`, with shapes (rows, 2) and (rows,).
+    batch : (rows, number of batch axes) int
+        The frame that each is in.
+    template : (rows,) int
+        The index into a list of templates.
+    """
+
+    center: Array
+    angle: Array
+    scale: Array
+    score: Array
+    batch: Array
+    template: Array

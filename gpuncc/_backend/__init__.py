@@ -3,6 +3,7 @@
 from gpuncc._backend.memory import require_room, size_text
 from gpuncc._backend.place import HOST, Array, DType, Place, Shape, usable_cores
 from gpuncc._backend.source import Source, adopt, is_dask
+from gpuncc._backend.sources import source_digest
 
 __all__ = [
     "HOST",
@@ -15,5 +16,6 @@ __all__ = [
     "is_dask",
     "require_room",
     "size_text",
+    "source_digest",
     "usable_cores",
 ]

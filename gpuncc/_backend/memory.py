@@ -1,5 +1,7 @@
 """How much memory a place has left."""
 
+import time
+from functools import lru_cache
 from pathlib import Path
 
 import psutil
@@ -19,6 +21,32 @@ _EXHAUSTED = {
 
 # Asking the system costs more than a small job does, and any machine has this much.
 ALWAYS_FITS = 64 * 2**20
+
+# Prepared templates that are not in use may keep this much, or this share of max_memory.
+CACHE_BYTES = 2**28
+CACHE_SHARE = 0.2
+
+# A window, or a sample of a transform, costs 9 bytes or more, so a chunk of this much stays within
+# the 32-bit counts of cuFFT and of the CUDA kernels.
+_MOST_GPU_SCRATCH = 2**33
+
+
+def scratch_budget(place: Place, max_memory: int | None) -> int:
+    """Bytes for one chunk: a quarter of what is free, or what `max_memory` leaves."""
+    if max_memory is not None:
+        budget = int(max_memory * (1 - CACHE_SHARE))
+    elif place.kind == "cuda":
+        # A power of two, so that chunks and their plans stay the same as free memory drifts.
+        budget = 2 ** max(free_bytes(place) // 8, 1).bit_length()
+    else:
+        budget = _free_during(place, int(time.monotonic())) // 4
+    return min(budget, _MOST_GPU_SCRATCH) if place.kind == "cuda" else budget
+
+
+@lru_cache(maxsize=1)
+def _free_during(place: Place, second: int) -> int:
+    """Asked once a second, since asking the system costs as much as a small job."""
+    return free_bytes(place)
 
 
 def free_bytes(place: Place) -> int:

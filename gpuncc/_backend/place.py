@@ -6,7 +6,7 @@ import threading
 from collections.abc import Hashable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from typing import Any, Literal, SupportsIndex, TypeAlias
+from typing import Any, Literal, NamedTuple, SupportsIndex, TypeAlias
 
 import array_api_compat
 import numpy as np
@@ -16,11 +16,41 @@ DType: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
 
 
+class Abilities(NamedTuple):
+    """What the layers above may ask of a place.
+
+    Attributes
+    ----------
+    engine
+        The package of `_engines` that is tried first.
+    queues_work
+        Whether calls return before they are done, so that few large ones beat many small ones,
+        and reading a result waits.
+    max_chunk_bytes
+        Scratch beyond which a group of array calls gains nothing. On the host, it stays in cache.
+    call_samples
+        One call costs about as much as picking this many samples by their indices.
+    """
+
+    engine: str
+    queues_work: bool
+    max_chunk_bytes: int
+    call_samples: int
+
+
+_ABILITIES = {
+    "host": Abilities("cpu", False, 2**25, 2**10),
+    "cuda": Abilities("cuda", True, 2**30, 2**18),
+    "other": Abilities("portable", True, 2**28, 2**14),
+}
+
+
 @dataclass(frozen=True)
 class Place:
     """An array namespace and one of its devices.
 
-    ``kind`` is "host" for NumPy, "cuda" for CuPy and "other" for any other array-API library.
+    ``kind`` is "host" for NumPy, "cuda" for CuPy and "other" for any other array-API library. Only
+    this package reads it. The rest ask `abilities`.
     """
 
     kind: Literal["host", "cuda", "other"]
@@ -37,6 +67,10 @@ class Place:
         if is_cupy(array):
             return Place("cuda", f"cuda:{device.id}", xp, device)
         return Place("other", f"{xp.__name__} {device}", xp, device)
+
+    @property
+    def abilities(self) -> Abilities:
+        return _ABILITIES[self.kind]
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
         # The host is compared by identity, so a copy of it must be the same object.

@@ -14,11 +14,11 @@ Work = Callable[..., Sequence[Array]]
 
 
 @dataclass
-class Flight:
+class Transfer:
     """Work that has been queued.
 
     CuPy's pools hand a buffer out again as soon as it is dropped, and know nothing of the other
-    streams that use it. So a flight holds all its buffers until its last copy is `done`.
+    streams that use it. So a transfer holds all its buffers until its last copy is `done`.
     """
 
     results: Sequence[np.ndarray[Any, Any]]
@@ -34,38 +34,38 @@ class Flight:
 class Relay:
     """Carries arrays from `home` to `working`, by way of the host, and the results back.
 
-    A GPU uploads, computes and downloads on three streams, and two chunks are in flight at once,
+    A GPU uploads, computes and downloads on three streams, and two chunks are in transfer at once,
     each with pinned buffers of its own. So the copies of one overlap the kernels of the other.
     """
 
     def __init__(self, home: Place, working: Place) -> None:
         self._home, self._working = home, working
 
-    def start(self, work: Work, *arrays: Array | None) -> Flight:
+    def start(self, work: Work, *arrays: Array | None) -> Transfer:
         """Queue ``work(*arrays)``."""
         on_host = [None if array is None else self._home.to_host(array) for array in arrays]
         if self._working is HOST:
-            return Flight(work(*on_host))
+            return Transfer(work(*on_host))
         with self._working.active():
             return _stream(self._working, work, on_host)
 
-    def land(self, flights: Iterator[tuple[T, Flight]]) -> Iterator[tuple[T, list[Array]]]:
-        """The results of each flight at home, asked for only once the next has started."""
-        aloft: list[tuple[T, Flight]] = []
+    def collect(self, transfers: Iterator[tuple[T, Transfer]]) -> Iterator[tuple[T, list[Array]]]:
+        """The results of each transfer at home, asked for only once the next has started."""
+        pending: list[tuple[T, Transfer]] = []
         try:
-            for started in flights:
-                aloft.append(started)
-                if len(aloft) == 2:
-                    yield self._bring_home(*aloft.pop(0))
-            if aloft:
-                yield self._bring_home(*aloft.pop())
+            for started in transfers:
+                pending.append(started)
+                if len(pending) == 2:
+                    yield self._result(*pending.pop(0))
+            if pending:
+                yield self._result(*pending.pop())
         finally:
-            for _, flight in aloft:
-                flight.wait()
+            for _, transfer in pending:
+                transfer.wait()
 
-    def _bring_home(self, label: T, flight: Flight) -> tuple[T, list[Array]]:
-        flight.wait()
-        return label, [self._home.put(result) for result in flight.results]
+    def _result(self, label: T, transfer: Transfer) -> tuple[T, list[Array]]:
+        transfer.wait()
+        return label, [self._home.put(result) for result in transfer.results]
 
 
 @cache
@@ -77,7 +77,7 @@ def _copy_streams(place: Place) -> tuple[Any, Any]:
     return cupy.cuda.Stream(non_blocking=True), cupy.cuda.Stream(non_blocking=True)
 
 
-def _stream(place: Place, work: Work, arrays: list[np.ndarray[Any, Any] | None]) -> Flight:
+def _stream(place: Place, work: Work, arrays: list[np.ndarray[Any, Any] | None]) -> Transfer:
     import cupy
     import cupyx
 
@@ -102,7 +102,7 @@ def _stream(place: Place, work: Work, arrays: list[np.ndarray[Any, Any] | None])
         download.wait_event(compute.record())
         for output, result in zip(outputs, results, strict=True):
             output.get(stream=download, out=result, blocking=False)
-        return Flight(results, download.record(), (staged, inputs, outputs))
+        return Transfer(results, download.record(), (staged, inputs, outputs))
     except BaseException:
         for stream in (upload, compute, download):
             stream.synchronize()

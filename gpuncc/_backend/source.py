@@ -54,6 +54,12 @@ class Source:
             return piece
         return self.place.xp.astype(piece, self.place.dtype(dtype))
 
+    def overlaps(self, other: "Source") -> bool:
+        """Whether writing to one may change the other, as far as their library can tell."""
+        if self.place.kind == "other" or self.lazy or other.lazy:
+            return self.array is other.array
+        return bool(self.place.xp.may_share_memory(self.array, other.array))
+
     @property
     def reading_copies(self) -> bool:
         return self.lazy or readable_dtype(self.dtype) is not self.dtype

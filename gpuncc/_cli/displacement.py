@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuncc import displacement, plot
 from gpuncc._cli.files import check_outputs, new_figure, save_figure
-from gpuncc._cli.frames import Frames, Input
+from gpuncc._cli.frames import FrameFiles, Input
 from gpuncc._cli.results import Block, Report
 from gpuncc._cli.search import scoring_options, subpixel
 from gpuncc._cli.values import for_axes
@@ -46,7 +46,7 @@ def run(args: Namespace) -> None:
         save_figure(figure, args.plot)
 
 
-def _open(args: Namespace) -> tuple[Frames, Frames, list[Path]]:
+def _open(args: Namespace) -> tuple[FrameFiles, FrameFiles, list[Path]]:
     """The reference, the frames to compare with it, and their files. A lone stack is both."""
     first, *others = args.frames
     alone = not others and args.reference_columns is None
@@ -63,8 +63,8 @@ def _open(args: Namespace) -> tuple[Frames, Frames, list[Path]]:
             f"{still.name} has shape {still.stack.shape}, but 1 to 3 axes can be searched; "
             "give one frame as the reference"
         )
-    references = Frames(still, ndim, args)
-    frames = references if alone else Frames(moved, ndim, args)
+    references = FrameFiles(still, ndim, args)
+    frames = references if alone else FrameFiles(moved, ndim, args)
     frames.share_channels(references)
     if alone and len(frames) == 1:
         raise ValueError(f"{still.name} is one frame; name the moved frame after it")

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from gpuncc._extras import require
+from gpuncc._backend.extras import require
 
 
 def check_outputs(outputs: dict[str, str | None], inputs: list[Path]) -> None:

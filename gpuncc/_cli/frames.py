@@ -82,7 +82,7 @@ def _is_from_a_shell(names: list[str]) -> bool:
     return names == sorted(names) or plain == sorted(plain)
 
 
-class Frames:
+class FrameFiles:
     """An input's frames, each (*shape) or (*shape, channels), decoded one at a time.
 
     Attributes
@@ -132,7 +132,7 @@ class Frames:
     def opacity(self, number: int) -> Samples | None:
         return self._entries[number][..., -1] if self._alpha else None
 
-    def share_channels(self, other: "Frames") -> None:
+    def share_channels(self, other: "FrameFiles") -> None:
         """Where only one of the two has colour, both are compared in grey."""
         if self.channels != other.channels:
             self.channels = other.channels = None

@@ -8,7 +8,7 @@ from gpuncc._read.table import TableOptions
 
 def run(args: Namespace) -> None:
     if not args.files:
-        from gpuncc._info import report
+        from gpuncc._cli.installation import report
 
         print(report())
     for name in args.files:

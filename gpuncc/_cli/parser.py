@@ -3,29 +3,14 @@
 import argparse
 import difflib
 import os
+import pkgutil
 import re
+from importlib import import_module
 from typing import Any, NoReturn
 
 from gpuncc import __version__
 from gpuncc._cli import flags
 
-_POSITIONS = """\
-Positions count from 0, in array order (row, then column), and are those of the
-template's first sample: its top left corner."""
-_EXAMPLES = {
-    "match": """\
-  gpuncc match scene.png part.png --plot match.png
-  gpuncc match scene.png part.png --threshold 0.8
-  gpuncc match image2.dat image1.dat --roi 249:303,307:355
-  gpuncc match navigators.dat --template-columns 1 --roi 79:106 --columns 2""",
-    "track": """\
-  gpuncc track data/phantom.npy --roi 28:60,32:64
-  gpuncc track cine.dcm --roi 90:130,150:190 --max-step 8 -o track.csv --plot track.png
-  gpuncc track 'run/*.tif' --template marker.png --min-score 0.6 -o track.json""",
-    "displacement": """\
-  gpuncc displacement before.tif after.tif --window 27 --search 14 --plot field.png
-  gpuncc displacement run/ --window 32 --search 8 --step 16 -o fields.csv""",
-}
 # Arguments that hold several numbers, which people also type with spaces between.
 _LISTS = (
     "--roi",
@@ -61,20 +46,17 @@ def parse(argv: list[str]) -> argparse.Namespace:
     top.add_argument("--version", action="version", version=f"gpuncc {__version__}")
     chooser = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     commands = {}
-    for name, add_flags, summary in (
-        ("match", flags.match, "find a template in each frame"),
-        ("track", flags.track, "follow a template through frames"),
-        ("displacement", flags.displacement, "measure how each window of a reference has moved"),
-        ("info", flags.info, "describe the installation and its devices, or what files hold"),
-    ):
-        notes = _POSITIONS if name in ("match", "track") else ""
-        commands[name] = chooser.add_parser(
-            name,
-            help=summary,
-            description=f"{summary.capitalize()}.\n{notes}",
-            epilog=f"examples:\n{_EXAMPLES[name]}" if name in _EXAMPLES else None,
-        )
-        add_flags(commands[name])
+    # A command is there if it has flags, and its code is the module of the same name beside this.
+    for _, name, _ in pkgutil.iter_modules(flags.__path__):
+        if name != "common":
+            own = import_module(f"{flags.__name__}.{name}")
+            commands[name] = chooser.add_parser(
+                name,
+                help=own.SUMMARY,
+                description=f"{own.SUMMARY.capitalize()}.\n{own.NOTES}",
+                epilog=own.EXAMPLES and f"examples:\n{own.EXAMPLES}",
+            )
+            own.add_flags(commands[name])
     if not argv or argv[0] not in commands:
         return top.parse_args(argv or ["--help"])
     # Only a command's own parser takes files on both sides of a flag.

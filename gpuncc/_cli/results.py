@@ -15,10 +15,10 @@ import numpy as np
 from tqdm import tqdm
 
 from gpuncc._cli.files import atomic
-from gpuncc._cli.frames import Frames
+from gpuncc._cli.frames import FrameFiles
 from gpuncc._cli.values import for_axes
-from gpuncc._panels import AXES
 from gpuncc._read.stack import Samples
+from gpuncc.plot._panels import AXES
 
 Block = dict[str, Samples]
 
@@ -48,7 +48,7 @@ class Report:
         From the flags or the file. The spacing is None where neither gives one.
     """
 
-    def __init__(self, frames: Frames, args: Namespace) -> None:
+    def __init__(self, frames: FrameFiles, args: Namespace) -> None:
         self._frames, self._args = frames, args
         self._axes = AXES[len(frames.shape)]
         self._files = np.array([_as_text(path) for path in frames.files], object)

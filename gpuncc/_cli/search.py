@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from gpuncc._backend import Shape
-from gpuncc._cli.frames import Frames, Input
+from gpuncc._cli.frames import FrameFiles, Input
 from gpuncc._cli.parser import UsageError
 from gpuncc._cli.roi import Region, resolve
-from gpuncc._options import Options
+from gpuncc._engines.interface.options import Options, Subpixel
 from gpuncc._read.stack import Samples
 
 
 @dataclass(frozen=True)
-class Search:
+class MatchInputs:
     """The inputs of one search.
 
     Attributes
@@ -29,7 +29,7 @@ class Search:
         Every file that is read.
     """
 
-    frames: Frames
+    frames: FrameFiles
     template: Samples
     window: Shape
     corner: tuple[int, ...] | None
@@ -38,18 +38,18 @@ class Search:
     paths: list[Path]
 
 
-def scoring_options(args: Namespace, frames: Frames) -> dict[str, Any]:
+def scoring_options(args: Namespace, frames: FrameFiles) -> dict[str, Any]:
     """The flags that are `Matcher`'s options of the same name. The rest keep its defaults."""
     given = {option.name: getattr(args, option.name, None) for option in fields(Options)}
     given |= {"ndim": len(frames.shape), "channel_axis": None if frames.channels is None else -1}
     return {name: value for name, value in given.items() if value is not None}
 
 
-def subpixel(args: Namespace) -> str | None:
+def subpixel(args: Namespace) -> Subpixel:
     return None if args.subpixel == "none" else args.subpixel
 
 
-def prepare(names: list[str], template_name: str | None, args: Namespace) -> Search:
+def prepare(names: list[str], template_name: str | None, args: Namespace) -> MatchInputs:
     if template_name is None and args.roi is None and args.template_columns is None:
         raise UsageError(
             "no template: give a region of the first frame, like --roi 28:60,32:64 "
@@ -75,8 +75,8 @@ def prepare(names: list[str], template_name: str | None, args: Namespace) -> Sea
             f"the template {origin.name} has shape {origin.stack.shape}, but 1 to 3 axes can be "
             "searched; cut it with --roi"
         )
-    frames = Frames(searched, ndim, args)
-    source = frames if origin is searched else Frames(origin, ndim, args)
+    frames = FrameFiles(searched, ndim, args)
+    source = frames if origin is searched else FrameFiles(origin, ndim, args)
     frames.share_channels(source)
     number = _template_frame(source, args)
     box = resolve(region or (slice(None),) * ndim, source.shape, source.name)
@@ -98,10 +98,10 @@ def prepare(names: list[str], template_name: str | None, args: Namespace) -> Sea
         frame_mask = _read_mask(args.frame_mask, "--frame-mask", (frames.shape,), paths, args) != 0
     corner = tuple(span.start for span in box) if region else None
     template = np.array(source[number][box])
-    return Search(frames, template, window, corner, frame_mask, options, paths)
+    return MatchInputs(frames, template, window, corner, frame_mask, options, paths)
 
 
-def _template_frame(source: Frames, args: Namespace) -> int:
+def _template_frame(source: FrameFiles, args: Namespace) -> int:
     count, number = len(source), args.template_frame
     if number is None and args.roi is None and count > 1:
         raise ValueError(f"{source.name} holds {count} templates; choose one with --template-frame")

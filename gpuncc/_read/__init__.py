@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuncc._options import check_choice
+from gpuncc._plan.arguments import check_choice
 from gpuncc._read.columns import Columns
 from gpuncc._read.series import open_path, open_series
 from gpuncc._read.stack import require_memory

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuncc._extras import require
+from gpuncc._backend.extras import require
 from gpuncc._read.dicom_geometry import arrange, frame_attribute, pixel_spacing, slice_spacing
 from gpuncc._read.dicom_pixels import stored_frames
 from gpuncc._read.faults import decoding

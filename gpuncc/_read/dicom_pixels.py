@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpuncc._backend import Shape
-from gpuncc._extras import require
+from gpuncc._backend.extras import require
 from gpuncc._read.faults import require_length
 from gpuncc._read.stack import Samples
 

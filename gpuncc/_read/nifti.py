@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
-from gpuncc._extras import require
+from gpuncc._backend.extras import require
 from gpuncc._read.faults import decoding, require_length
 from gpuncc._read.stack import Samples, Stack, frames_or_image, require_memory
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuncc._extras import require
+from gpuncc._backend.extras import require
 from gpuncc._read.faults import decoding
 from gpuncc._read.stack import Decoded, Samples, Stack
 

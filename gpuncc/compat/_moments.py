@@ -10,7 +10,8 @@ from scipy.linalg import norm
 
 from gpuncc._backend import HOST, Shape, usable_cores
 from gpuncc._backend.fft import Transform, fast_length
-from gpuncc._engines.portable.method import FFT_ROUNDOFFS, ROUNDOFF
+from gpuncc._engines.portable.scores.method import FFT_ROUNDOFFS
+from gpuncc._math.standardise import ROUNDOFF
 from gpuncc.compat import _kernels
 from gpuncc.compat._arguments import Host
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpuncc._matcher import ncc
-from gpuncc._options import check_choice
+from gpuncc._plan.arguments import check_choice
 from gpuncc.compat._arguments import Host, check_fits, host_array
 from gpuncc.compat._scaling import real_parts, safe_exponent, scaled
 
@@ -65,13 +65,13 @@ def correlate_template(
     if not is_plain or np.result_type(*dtypes).kind not in "fc":
         dtypes = [dtype if dtype.kind in "fc" else np.dtype(np.float64) for dtype in dtypes]
     dtype = np.result_type(*dtypes)
-    options = {
+    options: dict[str, Any] = {
         "demean": bool(demean),
         "part": "complex" if dtype.kind == "c" else "real",
         "dtype": np.float32 if np.finfo(dtype).bits <= 32 else np.float64,
     }
     if normalize == "full":
-        return ncc(data, template, mode=mode, **options).astype(dtype, copy=False)
+        return ncc(data, template, **(options | {"mode": mode})).astype(dtype, copy=False)
     # A sum beyond the range of the dtype is infinite, and one of a non-finite sample is NaN.
     with np.errstate(all="ignore"):
         return _sums(data, template, mode, normalize == "naive", options).astype(dtype, copy=False)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from gpuncc._backend import HOST, require_room
+from gpuncc._backend.warn import warn_caller
 from gpuncc._matcher import ncc
-from gpuncc._options import check_integer
-from gpuncc._warn import warn_caller
+from gpuncc._plan.arguments import check_integer
 from gpuncc.compat._arguments import Host, check_fits, host_array
 from gpuncc.compat._scaling import safe_exponent, scaled
 

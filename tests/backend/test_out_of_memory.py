@@ -7,7 +7,7 @@ import pytest
 
 import gpuncc
 from gpuncc._backend.memory import is_out_of_memory
-from gpuncc._layout import Layout, Size
+from gpuncc._plan.layout import Layout, Size
 from tests.cases import noise
 from tests.oracle import assert_keeps_promise, oracle
 from tests.requirements import require_cupy

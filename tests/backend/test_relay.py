@@ -36,13 +36,13 @@ def test_copies_overlap_compute_with_two_chunks_in_flight(cupy, machine, monkeyp
     matcher = gpuncc.Matcher(template, device="cuda", max_memory=60_000)
     matcher.scores(frames)
     machine.launches.clear()
-    machine.waits, started_at_wait, wait = 0, [], relay.Flight.wait
+    machine.waits, started_at_wait, wait = 0, [], relay.Transfer.wait
 
-    def noting(flight):
+    def noting(transfer):
         started_at_wait.append(machine.names().count("direct"))
-        wait(flight)
+        wait(transfer)
 
-    monkeypatch.setattr(relay.Flight, "wait", noting)
+    monkeypatch.setattr(relay.Transfer, "wait", noting)
     with cupy.cuda.Stream() as own:
         matcher.scores(frames)
     chunks = machine.names().count("direct")

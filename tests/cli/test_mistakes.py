@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from gpuncc._cli.frames import Frames
+from gpuncc._cli.frames import FrameFiles
 
 TRACK = "track phantom.npy --roi 28:60,32:64"
 ROOT = Path(__file__).parents[2]
@@ -101,7 +101,7 @@ def test_a_run_that_stops_part_way_keeps_the_old_output(shell, monkeypatch, faul
         raise fault
 
     monkeypatch.setattr("gpuncc._cli.match._CHUNK", 1)
-    monkeypatch.setattr(Frames, "__iter__", failing)
+    monkeypatch.setattr(FrameFiles, "__iter__", failing)
     Path("a.csv").write_text("old")
     assert shell.run("match phantom.npy --roi 28:60,32:64 -o a.csv --map a.npy")[0] == status
     assert Path("a.csv").read_text() == "old"

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuncc._engines.interface import TOLERANCE
-from gpuncc._engines.quadric import RIDGE
+from gpuncc._engines.interface.scores import TOLERANCE
+from gpuncc._math.quadric import RIDGE
 
 # Each file uses only those before it.
 _FILES = ("basics", "samples", "verdict", "exact", "direct", "stage", "sums", "retry", "peaks")
@@ -37,7 +37,7 @@ KINDS = {"u": "UNSIGNED", "i": "SIGNED", "f": "FLOATING"}
 PARTS = ("real", "abs", "complex")
 
 
-class Variant(NamedTuple):
+class CudaVariant(NamedTuple):
     """What the source is compiled for. Everything else is decided at run time."""
 
     precision: str
@@ -67,7 +67,7 @@ def source() -> str:
     return "".join(f'#line 1 "{n}.cu"\n{(folder / f"{n}.cu").read_text()}' for n in _FILES)
 
 
-def compiler_options(variant: Variant) -> tuple[str, ...]:
+def compiler_options(variant: CudaVariant) -> tuple[str, ...]:
     macros = {
         "REAL": {"float32": "float", "float64": "double"}[variant.precision],
         "PARTS": variant.parts,
@@ -103,7 +103,7 @@ class Kernels:
     Grids have one axis, the only one that goes past 65,535.
     """
 
-    def __init__(self, variant: Variant) -> None:
+    def __init__(self, variant: CudaVariant) -> None:
         import cupy
 
         self.variant = variant

@@ -1,5 +1,1 @@
-"""The four methods, written once against the array API. Supports every option."""
-
-from gpuncc._engines.portable.engine import PortableEngine
-
-__all__ = ["PortableEngine"]
+"""Every operation, written once against the array API. It is the reference for the others."""

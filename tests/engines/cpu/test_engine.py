@@ -1,4 +1,4 @@
-"""The CPU engine's own paths. tests/test_accuracy.py holds it to the promise with the others."""
+"""The CPU engine's own paths. test_accuracy.py holds it to the promise with the others."""
 
 import os
 import subprocess
@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 import gpuncc
-from gpuncc._engines.cpu import engine, plan, route
-from gpuncc._engines.cpu.kernels.records import Axes
+from gpuncc._engines.cpu.scores import plan, route
+from gpuncc._engines.cpu.scores import scorer as engine
+from gpuncc._engines.cpu.scores.kernels.records import Axes
 from tests.cases import (
     hard_frame,
     loud_pattern_case,
@@ -27,7 +28,7 @@ from tests.oracle import assert_keeps_promise, oracle
 def no_fallback(monkeypatch):
     """Fails the test if any chunk goes to the portable engine."""
     refuse = mock.Mock(side_effect=AssertionError("the portable engine ran"))
-    monkeypatch.setattr("gpuncc._engines.portable.PortableEngine.scores", refuse)
+    monkeypatch.setattr("gpuncc._engines.portable.scores.PortableScorer.scores", refuse)
 
 
 def tiled(grid, direct=False):
@@ -237,7 +238,8 @@ def test_compiled_for_avx2_only():
 def test_a_later_process_loads_the_kernel_from_disk():
     code = """
 import numpy as np, gpuncc
-from gpuncc._engines.cpu.plan import Variant, scoring_kernel
+from gpuncc._engines.cpu.scores.plan import Variant
+from gpuncc._engines.cpu.scores.plan import scoring_kernel
 gpuncc.ncc(np.eye(9, dtype="f4"), np.eye(3, dtype="f4"))
 print(sum(scoring_kernel(Variant("float32", "float32", False, 1)).stats.cache_hits.values()))
 """

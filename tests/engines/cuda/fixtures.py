@@ -7,7 +7,7 @@ from importlib import import_module
 import pytest
 
 from gpuncc._backend.cuda import NoGpuError, device_count
-from gpuncc._engines.cuda import engine
+from gpuncc._engines.cuda.scores import scorer as engine
 from tests.engines.cuda.stand_in import installed
 from tests.requirements import require_module, require_program
 

@@ -6,7 +6,8 @@ import numpy as np
 
 import gpuncc
 from gpuncc._backend import Place
-from gpuncc._engines.cuda import engine, task
+from gpuncc._engines.cuda.scores import scorer as engine
+from gpuncc._engines.cuda.scores import task
 from tests.cases import DTYPES, hard_case, option_case
 from tests.engines.cuda.stand_in import installed
 

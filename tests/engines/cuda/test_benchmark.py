@@ -10,7 +10,7 @@ from skimage.feature import match_template
 from benchmarks import gpu
 from benchmarks.workloads import Workload
 from gpuncc._backend.cuda import NoGpuError
-from gpuncc._engines.cuda.engine import CudaEngine
+from gpuncc._engines.cuda.scores.scorer import CudaScorer
 from tests.cases import noise
 
 
@@ -44,8 +44,8 @@ def test_every_column_is_filled(capsys):
 @pytest.mark.usefixtures("workloads")
 def test_a_wrong_result_stops_it(monkeypatch):
     gpu.main(["rows", "--seconds", "0"])
-    scores = CudaEngine.scores
-    monkeypatch.setattr(CudaEngine, "scores", lambda *arguments: scores(*arguments) * 0.99)
+    scores = CudaScorer.scores
+    monkeypatch.setattr(CudaScorer, "scores", lambda *arguments: scores(*arguments) * 0.99)
     with pytest.raises(AssertionError, match="CUDA engine differs"):
         gpu.main(["rows", "--seconds", "0"])
 

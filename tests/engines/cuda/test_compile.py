@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from gpuncc._engines.cuda.kernels import Variant, compiler_options, source
+from gpuncc._engines.cuda.kernels import CudaVariant, compiler_options, source
 from tests.requirements import require_cupy
 
 
@@ -24,7 +24,9 @@ def test_no_warning_and_no_spill(precision, is_complex, architecture):
     extra = ("-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v")
     program = nvrtc.createProgram(source(), "kernels.cu", (), ())
     try:
-        nvrtc.compileProgram(program, (*compiler_options(Variant(precision, is_complex)), *extra))
+        nvrtc.compileProgram(
+            program, (*compiler_options(CudaVariant(precision, is_complex)), *extra)
+        )
     except nvrtc.NVRTCError:
         pytest.fail(nvrtc.getProgramLog(program))
     else:

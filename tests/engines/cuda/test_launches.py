@@ -9,7 +9,7 @@ import pytest
 
 import gpuncc
 from gpuncc._engines.cuda.kernels import Kernels
-from gpuncc._frames import Frames
+from gpuncc._plan.frames import Frames
 from tests.cases import noise
 from tests.oracle import assert_keeps_promise, oracle
 
@@ -135,7 +135,7 @@ def test_a_matcher_keeps_its_plans_and_bounds_them(cupy, machine, rng):
 def test_the_cost_covers_the_scratch(cupy, machine, path, rng, shape, window, dtype, options):
     matcher = gpuncc.Matcher(noise(rng, window, dtype), **options)
     frames = cupy.asarray(noise(rng, shape, dtype))
-    job = matcher._peak_job(Frames.adopt(frames))
+    job = matcher._search.peak_job(Frames.adopt(frames))
     machine.peak = before = machine.used[0]
     matcher.locate(frames)
     planned = job._chunker._scratch(job.layout.whole, (1,) * options["ndim"])

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 import gpuncc
 from gpuncc._backend import HOST
-from gpuncc._engines.portable.peaks import best_windows
+from gpuncc._math.peaks import best_windows
 from tests.cases import noise
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import gpuncc
-from gpuncc._engines.cuda import task
-from gpuncc._engines.cuda.engine import CudaEngine
-from gpuncc._frames import Frames
+from gpuncc._engines.cuda.scores import task
+from gpuncc._engines.cuda.scores.scorer import CudaScorer
+from gpuncc._plan.frames import Frames
 from tests.cases import DTYPES, Case, hard_case, noise, option_case, peer_failures, random_shapes
 from tests.engines.cuda.stand_in import hardware
 from tests.oracle import IS_EXTENDED, assert_keeps_promise, oracle
@@ -29,8 +29,8 @@ def check(cupy):
                 hardware.machine().reverse_threads = reverse
                 hardware.machine().flush_subnormals = flush
             matcher = gpuncc.Matcher(cupy.asarray(case.template), **options)
-            job = matcher._job(Frames.adopt(frames), options.get("part", "real"))
-            assert isinstance(job._engine, CudaEngine)
+            job = matcher._search.job(Frames.adopt(frames), options.get("part", "real"))
+            assert isinstance(job._engine, CudaScorer)
             results.append(matcher.scores(frames).get())
         assert_keeps_promise(results[0], expected)
         np.testing.assert_array_equal(*results)

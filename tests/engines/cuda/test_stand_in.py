@@ -9,8 +9,9 @@ import pytest
 
 import gpuncc
 from gpuncc._backend import Place, relay
-from gpuncc._engines import cuda
-from gpuncc._engines.cuda import kernels, transforms
+from gpuncc._engines.cuda import kernels
+from gpuncc._engines.cuda import scores as cuda
+from gpuncc._engines.cuda.scores import transforms
 from tests.cases import noise
 from tests.engines.cuda import stand_in
 from tests.engines.cuda.stand_in import DeviceFault
@@ -134,8 +135,8 @@ def test_a_planted_second_grid_axis_past_its_limit(run, monkeypatch):
 
 
 def test_a_planted_plan_of_another_batch_count(run, monkeypatch):
-    plans, make = {}, transforms.Plan
-    monkeypatch.setattr(transforms, "Plan", lambda a, b: plans.setdefault(a.dtype, make(a, b)))
+    plans, make = {}, transforms.FftPlan
+    monkeypatch.setattr(transforms, "FftPlan", lambda a, b: plans.setdefault(a.dtype, make(a, b)))
     run(4)
     with pytest.raises(DeviceFault, match="a plan for a batch of"):
         run(2)
@@ -155,8 +156,8 @@ def test_a_planted_missing_wait_between_streams(machine, monkeypatch, rng):
 
 
 def test_a_planted_early_release_of_a_chunks_buffers(machine, monkeypatch, rng):
-    flight = relay.Flight
-    monkeypatch.setattr(relay, "Flight", lambda results, done, buffers: flight(results, done))
+    flight = relay.Transfer
+    monkeypatch.setattr(relay, "Transfer", lambda results, done, buffers: flight(results, done))
     with pytest.raises(DeviceFault, match="freed during its upload"):
         gpuncc.ncc(noise(rng, 50), noise(rng, 5), device="cuda")
     assert machine.late_faults.pop() == "memory was freed while another stream used it"

@@ -8,15 +8,17 @@ import pytest
 import scipy.fft
 
 from gpuncc._backend import Place
-from gpuncc._cache import Cache
-from gpuncc._engines.cuda.kernels import FFT_NORM_ROUNDOFFS, FFT_PEAK_ROUNDOFFS, Variant
-from gpuncc._engines.cuda.task import transform_tiling
-from gpuncc._engines.cuda.transforms import Plan, spectrum_shape, transform
+from gpuncc._backend.cache import Cache
+from gpuncc._engines.cuda.kernels import FFT_NORM_ROUNDOFFS, FFT_PEAK_ROUNDOFFS, CudaVariant
+from gpuncc._engines.cuda.scores.task import transform_tiling
+from gpuncc._engines.cuda.scores.transforms import FftPlan, spectrum_shape, transform
 from tests.cases import hard_frame
 from tests.oracle import IS_EXTENDED
 from tests.requirements import require_cupy
 
-VARIANTS = [Variant(precision, c) for precision in ("float32", "float64") for c in (False, True)]
+VARIANTS = [
+    CudaVariant(precision, c) for precision in ("float32", "float64") for c in (False, True)
+]
 
 
 @pytest.mark.skipif(not IS_EXTENDED, reason="the reference needs long doubles")
@@ -64,7 +66,7 @@ def test_plans_are_made_as_cupy_makes_its_own(variant, inverse, shape):
         mock.patch.object(cupy.cuda.cufft, "PlanNd") as made,
         mock.patch.object(own, "get_plan_cache", return_value=no_cache),
     ):
-        Plan(source, target)
+        FftPlan(source, target)
         own._get_cufft_plan_nd(
             source.shape,
             own._convert_fft_type(source.dtype, kind),

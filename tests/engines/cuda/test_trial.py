@@ -3,8 +3,8 @@
 import pytest
 
 import gpuncc
-from gpuncc._engines import cuda
 from gpuncc._engines.cuda import kernels
+from gpuncc._engines.cuda import scores as cuda
 from tests.cases import noise
 from tests.oracle import assert_keeps_promise, oracle
 

@@ -9,9 +9,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 import gpuncc
 from gpuncc._backend import HOST
-from gpuncc._engines.portable.kaso import Kaso, dirichlet
-from gpuncc._engines.portable.lewis import Direct, Lewis
-from gpuncc._engines.portable.luo import Luo
+from gpuncc._engines.portable.scores.kaso import Kaso, dirichlet
+from gpuncc._engines.portable.scores.lewis import Direct, Lewis
+from gpuncc._engines.portable.scores.luo import Luo
 from tests.cases import noise, pattern
 from tests.oracle import IS_EXTENDED
 

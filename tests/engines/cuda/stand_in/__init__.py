@@ -17,7 +17,7 @@ import array_api_compat
 import numpy as np
 
 from gpuncc._backend import fft, relay
-from gpuncc._engines import cuda
+from gpuncc._engines.cuda import scores as cuda
 from tests.engines.cuda.stand_in import arrays, hardware, launch
 from tests.engines.cuda.stand_in.hardware import DeviceFault, machine
 from tests.requirements import require_cupy

@@ -14,7 +14,7 @@ from types import SimpleNamespace
 import numpy as np
 import scipy.fft
 
-from gpuncc._engines.cuda.task import STRUCTS
+from gpuncc._engines.cuda.scores.task import STRUCTS
 from tests.engines.cuda.stand_in.arrays import ndarray
 from tests.engines.cuda.stand_in.hardware import GARBAGE, DeviceFault, Memory, machine
 

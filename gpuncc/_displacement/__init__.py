@@ -1,5 +1,0 @@
-"""`displacement`: block matching between two frames."""
-
-from gpuncc._displacement.field import displacement
-
-__all__ = ["displacement"]

@@ -1,0 +1,75 @@
+"""Sums of flat arrays in scratch, which serve for tables of samples and for maps of lags alike."""
+
+from typing import Any
+
+from gpuncc import _jit as jit
+from gpuncc._engines.cpu.blocks.records import LANES, UNROLL, BlockCall
+from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop
+
+
+def call_of(words: Pointer) -> BlockCall:
+    return jit.unpack(BlockCall, words)
+
+
+def vector(number: float) -> Value:
+    return jit.constant(number, F64, LANES)
+
+
+def lanes_under(count: Any, lanes: int = LANES) -> Value:
+    return jit.lane_numbers(lanes) < jit.minimum(count, lanes)
+
+
+def any_lane(flags: Value) -> Value:
+    return flags.bits() != 0
+
+
+@jit.subroutine()
+def combine(
+    out: Pointer, a: Pointer, b: Pointer, less: Pointer, size: Any, subtracts: bool
+) -> None:
+    """out = a + b, less `less` if it `subtracts`. `size` is a whole number of vectors."""
+    for i in loop(0, size, LANES):
+        added = b.load(i, LANES) - less.load(i, LANES) if subtracts else b.load(i, LANES)
+        out[i] = a.load(i, LANES) + added
+
+
+def window_sum(
+    memory: Pointer, total: Value, first: Value, size: Any, span: Any, step: Any, restart: Value
+) -> Value:
+    """Where the sum of `span` consecutive arrays of `size`, from offset `first`, is to be found.
+
+    Unless it is to `restart`, `total` holds the same sum from `step` arrays earlier.
+    """
+    out, result = memory + total, Variable(first)
+    with jit.branch(restart | (span <= 3 * step)) as (afresh, sliding):
+        with afresh, jit.when(span > 1):
+            _add_runs(out, size, (memory + first, span, size), (out, 0, 0))
+            result.set(total)
+        with sliding:
+            for i in loop(span - step, span):
+                entering = memory + (first + i * size)
+                combine(out, out, entering, entering + (0 - span * size), size, True)
+            result.set(total)
+    return result.get()
+
+
+def fold(out: Pointer, values: Pointer, spare: Pointer, size: Any, count: Any, stride: Any) -> None:
+    """out[i] = Σ values[i + j · stride] for j under `count`, in two passes of about √count."""
+    group = count.to(F64).sqrt().to(I64)
+    groups = count // group
+    _add_runs(spare, size - (group - 1) * stride, (values, group, stride), (values, 0, 0))
+    rest = (values + groups * group * stride, count - groups * group, stride)
+    _add_runs(out, size - (count - 1) * stride, (spare, groups, group * stride), rest)
+
+
+@jit.subroutine()
+def _add_runs(out: Pointer, size: Any, *runs: tuple[Pointer, Any, Any]) -> None:
+    """The sum of arrays of `size`. A run is where they start, how many, and how far apart."""
+    for i in loop(0, size, UNROLL * LANES):
+        sums = [Variable(vector(0)) for _ in range(UNROLL)]
+        for values, count, stride in runs:
+            for j in loop(count):
+                for k, total in enumerate(sums):
+                    total.add((values + (i + j * stride)).load(k * LANES, LANES))
+        for k, total in enumerate(sums):
+            out[i + k * LANES] = total

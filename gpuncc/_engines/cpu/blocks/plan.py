@@ -1,0 +1,117 @@
+"""The `BlockLayout` of one tile, and how far its sums can be trusted."""
+
+from gpuncc._backend import Shape
+from gpuncc._engines.cpu.blocks.records import (
+    LANES,
+    LONGEST_CHAIN,
+    SLACK,
+    Axis,
+    BlockLayout,
+    Maps,
+    Side,
+)
+from gpuncc._engines.cpu.scores.geometry import round_up
+from gpuncc._engines.interface.blocks import BlockProblem
+from gpuncc._engines.interface.scores import TOLERANCE
+from gpuncc._math.standardise import ROUNDOFF
+
+
+def three(values: Shape, fill: int = 1) -> Shape:
+    """One value for each of the outer, middle and last axes."""
+    *lead, last = values
+    return (*lead, *[fill] * (2 - len(lead)), last)
+
+
+def axis_of(window: int, step: int, lags: int, count: int, tile: int) -> Axis:
+    whole, rest = divmod(window, step)
+    per_step, span, widths = 2, 2 * whole + 1, (rest, step - rest)
+    if not (whole and rest):
+        per_step, span, widths = 1, max(whole, 1), (min(window, step), 0)
+    cells = (tile - 1) * per_step + span
+    return Axis(window, step, lags, count, tile, -(-count // tile), per_step, span, cells, *widths)
+
+
+def carries(outer: Axis) -> bool:
+    """Whether carrying takes fewer products than sliding: max(step, window − step) or 2 step."""
+    return outer.window <= 3 * outer.step
+
+
+def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape) -> BlockLayout:
+    shapes = (blocks.window, blocks.step, blocks.lags, counts, tile)
+    outer, middle, last = map(axis_of, *map(three, shapes))
+    channels, size = blocks.channels * (1 + blocks.is_complex), 0
+
+    def take(count: int) -> int:
+        nonlocal size
+        start, size = size, size + round_up(count, LANES) + SLACK
+        return start
+
+    def side(searched: bool) -> Side:
+        slabs, lines, width = three(blocks.extent(tile, searched=searched))
+        # An odd number of vectors keeps a column of rows from crowding into a few cache sets.
+        pitch = (-(-width // LANES) | 1) * LANES
+        step = 1 if searched else outer.step
+        slab, table_slabs = lines * pitch, (slabs - outer.window) // step + 1
+        plane, table = slabs * slab, table_slabs * slab + SLACK
+        bands = (slabs - outer.window) // outer.step + 1
+        sizes = (channels * plane, channels * plane // 2, channels * table, table, bands * pitch)
+        geometry = (pitch, slab, plane, step, table_slabs, table)
+        return Side(slabs, lines, width, *geometry, *map(take, sizes))
+
+    reference, moved = side(False), side(True)
+    pitch = round_up(last.lags, LANES)
+    one, columns = outer.lags * middle.lags * pitch, middle.cells * last.cells
+    ranked_slab = (middle.lags + 2 * (len(counts) == 3)) * (pitch + LANES)
+    ranked = (outer.lags + 2) * ranked_slab + LANES
+    line = last.cells * one * (middle.span > 1)
+    carried = columns * one * (carries(outer) and outer.window > outer.step)
+    offsets = map(take, (ranked, one, one, one, line, columns * one, carried))
+    maps = Maps(pitch, one, pitch + LANES, ranked_slab, ranked, *offsets)
+    # The test for flat windows looks one slab beyond the raw samples.
+    planes, folds = (moved.plane, moved.plane + moved.slab), 3 * (moved.slab + SLACK)
+    spare, raw, marks, more_marks = map(take, (*planes, moved.table, moved.table))
+    # Where sums in float32 may do, they get nearly all of the tolerance.
+    tolerance = TOLERANCE[blocks.precision]
+    wide, narrow = (0.05, 0.9) if blocks.precision == "float32" else (0.95, 0.0)
+    return BlockLayout(
+        outer=outer,
+        middle=middle,
+        last=last,
+        reference=reference,
+        moved=moved,
+        maps=maps,
+        channels=channels,
+        demean=blocks.demean,
+        modulus=blocks.modulus,
+        holes_are_missing=blocks.holes_are_missing,
+        carries=carries(outer),
+        spare=spare,
+        raw=raw,
+        marks=marks,
+        more_marks=more_marks,
+        folds=take(folds),
+        pivots=take(channels),
+        least_spread=_depth(outer, middle, last, channels) * ROUNDOFF / (wide * tolerance),
+        narrow_tolerance=narrow * tolerance,
+        size=size,
+    )
+
+
+def _depth(outer: Axis, middle: Axis, last: Axis, channels: int) -> float:
+    """A bound on a score's error in float64, in roundoffs times (largest energy / least spread).
+
+    Every partial sum is part of at most two windows, so the largest energy of a tile bounds it.
+    """
+    # A table's sum slides for at most a window before it restarts, and then is folded twice.
+    table = 4 * outer.window + 3 * (middle.window**0.5 + last.window**0.5) + channels + 4
+    # Each cell is summed in chains, and a sliding sum keeps the errors of every cell it has held.
+    rows, cross_section = min(outer.window, 2 * outer.step), max(last[-2:]) * max(middle[-2:])
+    chain = min(rows * cross_section, LONGEST_CHAIN)
+    calls = channels * (rows * cross_section / chain + max(middle[-2:]))
+    products = chain + 4 * calls
+    if not carries(outer):
+        products = (2 * chain * outer.step / outer.window + 4 * calls) * outer.tile + products
+        products += outer.window * calls / rows
+    slides = sum(axis.span + 3 * axis.per_step * axis.tile for axis in (middle, last))
+    # Tables enter the numerator twice, and each spread, at half weight, three times.
+    return float(5 * table + products + slides)

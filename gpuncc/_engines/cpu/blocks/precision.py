@@ -1,0 +1,55 @@
+"""How many products a float32 register may sum, in a *chain*, without breaking the promise.
+
+float32 has twice the lanes. Each chain's sum is added to a map in float64.
+"""
+
+from typing import Any
+
+from gpuncc._engines.cpu.blocks.passes import vector
+from gpuncc._engines.cpu.blocks.records import LANES, LONGEST_CHAIN, BlockLayout, Side
+from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, maximum, minimum, when
+
+_ROUNDOFF = 2.0**-24
+# Roundings besides the chain's own: of the two samples, and of a sum across lanes.
+_OTHER_ROUNDINGS = 8
+_LONGEST_EXACT = 2.0**20
+
+
+def exact_chain(reference_reach: Value, moved_reach: Value) -> Value:
+    """Whole numbers up to these sizes have exact sums of this many products."""
+    return maximum(1 / (_ROUNDOFF * reference_reach * moved_reach + 1 / _LONGEST_EXACT), 0).to(I64)
+
+
+def narrow_chain(
+    plan: BlockLayout, memory: Pointer, exact: Value, number: Value, samples: tuple[Value, Value]
+) -> Value:
+    """For a cell's `samples` on the last axis, in the window `number` of the outer one.
+
+    Each rounding errs by at most a roundoff of √(energy · energy), which is √(ratio · ratio)
+    roundoffs of a score. A sliding sum would gather such errors, so it gets only exact chains.
+    """
+    chain, (start, width) = Variable(exact), samples
+    with when((plan.carries != 0) & (exact < LONGEST_CHAIN)):
+        # The sum serves this window and the next, at every position that holds the cell.
+        first, outer = maximum(start + width - plan.last.window, 0), plan.outer
+        reference = _largest_ratio(plan, memory, plan.reference, (number, 2), (first, start + 1))
+        bands = (number, 2 + (outer.lags - 1) // outer.step)
+        moved = _largest_ratio(plan, memory, plan.moved, bands, (first, start + plan.last.lags))
+        roundings = plan.narrow_tolerance.reinterpret(F64) / (
+            _ROUNDOFF * (reference * moved).sqrt()
+        )
+        chain.set(maximum(exact, roundings.to(I64) - _OTHER_ROUNDINGS))
+    return chain.get()
+
+
+def _largest_ratio(
+    plan: BlockLayout, memory: Pointer, side: Side, bands: tuple[Any, Any], columns: tuple[Any, Any]
+) -> Value:
+    """Over `bands` (first, count) and `columns` (start, stop), widened to whole vectors."""
+    all_bands = (side.slabs - plan.outer.window) // plan.outer.step + 1
+    stop = minimum(columns[1], side.width - plan.last.window + 1)
+    largest = Variable(vector(1))
+    for band in loop(bands[0], minimum(bands[0] + bands[1], all_bands)):
+        for x in loop(columns[0] - columns[0] % LANES, stop, LANES):
+            largest.set(maximum(largest, memory.load(side.ratios + band * side.pitch + x, LANES)))
+    return largest.reduce(maximum)

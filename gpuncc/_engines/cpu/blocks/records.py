@@ -1,0 +1,150 @@
+"""The kernel's arguments: a tile's geometry, and where its arrays lie in scratch.
+
+Every problem has three axes, *outer*, *middle* and *last*. An image has no middle one, and a
+signal has only the last. A task is one tile of windows, and all tiles have one size.
+
+A map of lags is stored by rows, each padded to whole vectors, so that lanes run over the last
+axis's lags. A tile's samples and tables have rows like that too, and one unaligned load then gives
+a sample or a window sum at consecutive lags. Offsets and sizes count float64 elements.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuncc._jit import Region, vector_bytes
+
+LANES = vector_bytes() // 8
+
+# What the kernel reads in place. Other samples are copied first.
+DTYPES = tuple(map(np.dtype, ("uint8", "uint16", "int16", "float32", "float64")))
+
+# Passes over a flat array take this many vectors a round, and may run on by that much.
+UNROLL = 4
+SLACK = (UNROLL + 1) * LANES
+
+# The most products that one float64 register sums, which bounds their rounding.
+LONGEST_CHAIN = 256
+
+# Stands for NaN, and for the border, in a map that is ranked.
+NO_SCORE = -2.0
+
+
+class Axis(NamedTuple):
+    """Windows start and end only at the edges of *cells*, of which a step has one or two.
+
+    Window j of a tile is the `span` cells from number j · `per_step`.
+    """
+
+    window: Any
+    step: Any
+    lags: Any
+    count: Any
+    tile: Any
+    tiles: Any
+    per_step: Any
+    span: Any
+    cells: Any
+    first_width: Any
+    second_width: Any
+
+
+class Side(NamedTuple):
+    """The reference or the moved frame: a tile's extent, its strides, and offsets in scratch.
+
+    `wide` and `narrow` are its centred channels, in float64 and float32. `sums` has a table for
+    each channel, and `inverse` one of 1 / √(Σ |x − x̄|²). Tables have the planes' strides, and a
+    slab for every `table_step` on the outer axis. `ratios` has a row for each of that axis's steps:
+    the largest energy / spread of the windows that start within it, at any middle position.
+    """
+
+    slabs: Any
+    lines: Any
+    width: Any
+    pitch: Any
+    slab: Any
+    plane: Any
+    table_step: Any
+    table_slabs: Any
+    table: Any
+    wide: Any
+    narrow: Any
+    sums: Any
+    inverse: Any
+    ratios: Any
+
+
+class Maps(NamedTuple):
+    """Maps of lags have `size` elements, in rows of `pitch`. `ranked` has a border all round."""
+
+    pitch: Any
+    size: Any
+    ranked_pitch: Any
+    ranked_slab: Any
+    ranked_size: Any
+    ranked: Any
+    zeros: Any
+    partial: Any
+    running: Any
+    line: Any
+    columns: Any
+    carried: Any
+
+
+class BlockLayout(NamedTuple):
+    """`carries` says how sums move along the outer axis; see `sweep`. `spare` to `pivots` are work
+    space for the tables. `least_spread` is the share of a tile's largest energy that is trusted.
+    """
+
+    outer: Axis
+    middle: Axis
+    last: Axis
+    reference: Side
+    moved: Side
+    maps: Maps
+    channels: Any
+    demean: Any
+    modulus: Any
+    holes_are_missing: Any
+    carries: Any
+    spare: Any
+    raw: Any
+    marks: Any
+    more_marks: Any
+    folds: Any
+    pivots: Any
+    least_spread: Any
+    narrow_tolerance: Any
+    size: Any
+
+
+class Strides(NamedTuple):
+    """In bytes."""
+
+    item: Any
+    channel: Any
+    slab: Any
+    line: Any
+    sample: Any
+
+
+class Frame(NamedTuple):
+    region: Region
+    strides: Strides
+    dtype: Any
+
+
+class BlockCall(NamedTuple):
+    """The words of one call. The first is the counter that threads take tasks from."""
+
+    next_task: Any
+    tasks: Any
+    tasks_at_once: Any
+    rows: Any
+    layout: BlockLayout
+    reference: Frame
+    moved: Frame
+    lag: Region
+    around: Region
+    second_score: Region
+    doubtful: Region

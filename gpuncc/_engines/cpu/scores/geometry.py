@@ -1,0 +1,103 @@
+"""The kernels' buffers and transforms for one tile shape."""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuncc import _jit as jit
+from gpuncc._engines.cpu.scores.kernels.fft import last_radix
+from gpuncc._engines.cpu.scores.kernels.moments import Plain, Split
+from gpuncc._engines.cpu.scores.kernels.records import Axes, Geometry, Scratch, Variant
+from gpuncc._engines.cpu.scores.schedule import Schedule, coil_twiddles
+from gpuncc._jit.threads import aligned_empty
+
+_CACHE_LINE = 64
+
+
+class TileBuffers(NamedTuple):
+    """A `Geometry`, its words, the arrays that its regions point into, and a thread's bytes."""
+
+    geometry: Geometry
+    words: np.ndarray[Any, Any]
+    arrays: tuple[np.ndarray[Any, Any], ...]
+    scratch_bytes: int
+
+
+def round_up(n: Any, multiple: int) -> Any:
+    return -(-n // multiple) * multiple
+
+
+def lanes_of(precision: str) -> int:
+    return jit.vector_bytes() // np.dtype(precision).itemsize
+
+
+def tile_of(grid: Axes, coiled: bool) -> Axes:
+    """The samples that a tile spans."""
+    return Axes(1, 1, grid.y * grid.x) if coiled else grid
+
+
+@lru_cache(maxsize=16)
+def shape_kernel(
+    variant: Variant, grid: Axes, coiled: bool, window: Axes, channels: int, stores: bool
+) -> TileBuffers:
+    """`grid` is the shape that the transforms see. A tile's spectra are kept if `stores`."""
+    size, lanes = np.dtype(variant.work).itemsize, lanes_of(variant.work)
+    line, half = _CACHE_LINE // size, grid.y // 2
+    tile = tile_of(grid, coiled)
+    rows = round_up(tile.z * half, lanes)
+    # An odd number of cache lines spreads a column over every cache set.
+    pitch = grid.x if coiled else (round_up(tile.x + lanes, line) // line | 1) * line
+    plane = grid.z * grid.y * pitch + 4 * _CACHE_LINE
+    strip, spectrum = 2 * lanes * rows + line, 2 * rows * grid.x + line
+    sums = (Split if variant.work == "float64" else Plain).count
+    sizes = {
+        "samples": (line + channels * plane) * size,
+        "work": variant.parts * grid.x // lanes * strip * size,
+        "line": 2 * lanes * grid.x * size,
+        "spectra": (channels + variant.masked) * spectrum * size * stores,
+        "inverse": (plane - ((window.z - 1) * tile.y + window.y - 1) * pitch) * size,
+        "column_sums": sums * (tile.x + 3 * lanes) * 8 * (window.z * window.y > 1),
+        "plane_sums": sums * tile.y * pitch * 8 * (window.z > 1),
+        "flat_marks": plane // 8 + 2 * _CACHE_LINE,
+        "finite_marks": plane // 8 + 2 * _CACHE_LINE,
+        "centres": channels * size,
+    }
+    regions, end = {}, 0
+    for name, length in sizes.items():
+        regions[name] = jit.Region(end, end, end + length)
+        end += round_up(length, _CACHE_LINE)
+    # `pad` writes one sample before each row.
+    regions["samples"] = regions["samples"]._replace(address=_CACHE_LINE)
+
+    schedule = Schedule()
+    along_y = schedule.passes(half, folded=True, outer=tile.z) if coiled or window.y > 1 else []
+    columns = along_y + schedule.passes(tile.z, inner=half)
+    lines = schedule.passes(grid.x, last=last_radix(lanes))
+    coil = aligned_empty(grid.y * grid.x * coiled, np.dtype(variant.work))
+    if coiled:
+        coil[:] = coil_twiddles(half, grid.x, lanes)
+    twiddles = schedule.twiddles(variant.work)
+    arrays = (np.array(columns, np.int64), np.array(lines, np.int64), twiddles, coil)
+    geometry = Geometry(
+        tile=tile,
+        window=window,
+        channels=channels,
+        half=half,
+        width=grid.x,
+        coiled=coiled,
+        rows=rows,
+        pitch=pitch,
+        plane=plane,
+        strip=strip,
+        spectrum=spectrum,
+        tap_pitch=round_up(window.x, lanes),
+        scratch=Scratch(**regions),
+        column_passes=jit.region_of(arrays[0]),
+        column_pass_count=len(columns),
+        row_passes=jit.region_of(arrays[1]),
+        row_pass_count=len(lines),
+        twiddles=jit.region_of(twiddles),
+        coil=jit.region_of(coil),
+    )
+    return TileBuffers(geometry, jit.pack(geometry), arrays, end)

@@ -1,0 +1,183 @@
+"""The spreads Σ (f − f̄)² of box windows, from running sums in float64.
+
+The sums run down z for whole planes, down y for a row of column sums, and along that row in
+registers. They leave the memory bus idle, so they also fetch what the next stages will want.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from gpuncc import _jit as jit
+from gpuncc._engines.cpu.scores.kernels.context import Context
+from gpuncc._engines.cpu.scores.kernels.finish import out_row
+from gpuncc._engines.cpu.scores.kernels.moments import (
+    Moments,
+    Plain,
+    Split,
+    Stored,
+    Sums,
+    split_unit,
+)
+from gpuncc._engines.cpu.scores.kernels.records import Axes
+from gpuncc._engines.cpu.scores.kernels.spread import invert_row
+from gpuncc._jit import Pointer, Value, Variable, loop, maximum, select, when
+
+
+class SumTargets(NamedTuple):
+    """What to fetch: where this tile's scores will go, and the next tile's samples."""
+
+    out: Pointer
+    source: Pointer
+
+
+@jit.subroutine(results=2)
+def box_spreads(
+    c: Context, size: Axes, scale: Value, wanted: SumTargets, known_energy: Value, split: bool
+) -> tuple[Value, Value]:
+    """Returns the largest inverse norm, and the largest energy Σ (f − centre)² of any window.
+
+    Sums that are `split` need that energy from plain ones.
+    """
+    g, count = c.geometry, size.x - c.geometry.window.x + 1
+    worst, energy = Variable(c.vector(0)), Variable(0.0)
+
+    def source(z: Value, y: Value) -> Pointer:
+        return wanted.source + (z * c.call.strides.z + y * c.call.strides.y)
+
+    for channel in loop(g.channels):
+        unit, loudest = split_unit(known_energy), Variable(c.wide(0))
+        samples = Split(c, channel, scale, unit) if split else Plain(c, channel, scale)
+
+        def sweep(z: Value, y: Value, columns: Moments, start: Value | int) -> None:
+            row, target = c.inverse + c.row(z, y), out_row(c, wanted.out, z, y)
+            running = _RowSums(c, columns, start)
+            for x in loop(0, count, c.lanes):
+                target.prefetch(x * c.variant.parts, level=2)
+                if columns is samples:
+                    source(z, y).prefetch((x + g.window.x) * c.call.strides.x, level=2)
+                halves = []
+                for at in range(0, c.lanes, c.wide_lanes):
+                    sums = running.advance(x + at)
+                    loudest.set(maximum(sums[1], loudest))
+                    halves.append(samples.spread(sums).to(c.real))
+                spread = Variable(jit.shuffle(halves[0], halves[-1], range(c.lanes)))
+                with when(channel > 0):
+                    spread.add(row.load(x, c.lanes))
+                row[x] = spread
+            with when(channel == g.channels - 1):
+                invert_row(c, row, count, worst)
+
+        with jit.branch(c.is_one_row()) as (one_row, taller):
+            with one_row:
+                for z, y in c.sample_rows(size):
+                    sweep(z, y, samples, c.row(z, y))
+            with taller:
+                for z, y, columns in _column_sums(c, size, samples, source):
+                    sweep(z, y, columns, 0)
+        energy.add(loudest.reduce(maximum))
+    return worst.reduce(maximum), energy
+
+
+def _column_sums(
+    c: Context, size: Axes, samples: Moments, source: Callable[[Value, Value], Pointer]
+) -> Iterator[tuple[Value, Value, Moments]]:
+    """Loop over the rows of the map: z, y and the sums down each column of their windows."""
+    g, count = c.geometry, samples.count
+    plane, length = g.tile.y * g.pitch, g.tile.x + 3 * c.lanes
+    # One vector of zeros comes first, as the column that leaves when the first window starts.
+    columns = Stored(c, c.column_sums + c.wide_lanes, length, count)
+    _clear(c, c.plane_sums, select(g.window.z > 1, count * plane, 0))
+    for z in loop(size.z):
+        for y in loop(select(g.window.z > 1, size.y, 0)):
+            rows = c.row(z, y), c.row(z - g.window.z, y)
+            sums = Stored(c, c.plane_sums + c.row(0, y), plane, count)
+            _slide(c, size, sums, samples, *rows, z >= g.window.z, source(z, y))
+        with when(z >= g.window.z - 1):
+            _clear(c, c.column_sums, count * length)
+            for y in loop(size.y):
+                step = c.row(0, y), c.row(0, y - g.window.y), y >= g.window.y
+                with jit.branch(g.window.z > 1) as (volume, image):
+                    with volume:
+                        _slide(c, size, columns, Stored(c, c.plane_sums, plane, count), *step, None)
+                    with image:
+                        _slide(c, size, columns, samples, *step, source(z, y))
+                with when(y >= g.window.y - 1):
+                    yield z - g.window.z + 1, y - g.window.y + 1, columns
+
+
+def _slide(
+    c: Context,
+    size: Axes,
+    sums: Stored,
+    moments: Moments,
+    entering: Value,
+    leaving: Value,
+    leaves: Value,
+    source: Pointer | None,
+) -> None:
+    """Move a row of running sums on by one row."""
+    with jit.branch(leaves) as branches:
+        for context, old in zip(branches, (leaving, None), strict=True):
+            with context:
+                for start in loop(0, size.x, c.lanes):
+                    if source is not None:
+                        source.prefetch(start * c.call.strides.x, level=2)
+                    for x in (start + at for at in range(0, c.lanes, c.wide_lanes)):
+                        changes = moments.change(entering + x, None if old is None else old + x)
+                        for array, change in zip(sums.arrays, changes, strict=True):
+                            array[x] = array.load(x, c.wide_lanes) + change
+
+
+class _RowSums:
+    """The sums of the windows along a row, a vector at a time. Offset −1 must hold nothing."""
+
+    def __init__(self, c: Context, columns: Moments, start: Value | int) -> None:
+        self._columns, self._start, self._last = columns, start, c.geometry.window.x - 1
+        sums = [Variable(c.wide(0)) for _ in range(columns.count)]
+        for x in loop(0, self._last, c.wide_lanes):
+            for total, value in zip(sums, columns.change(start + x, None), strict=True):
+                total.add(select(jit.lane_numbers(c.wide_lanes) < self._last - x, value, 0))
+        self._pairs = [_PrefixSums(c, *sums[k : k + 2]) for k in range(0, len(sums), 2)]
+
+    def advance(self, x: Value) -> Sums:
+        changes = iter(self._columns.change(self._start + x + self._last, self._start + x - 1))
+        return tuple(s for pair in self._pairs for s in pair.advance(next(changes), next(changes)))
+
+
+class _PrefixSums:
+    """Two running sums, which start at the totals of the lanes of `a` and `b`.
+
+    They share one vector, which holds them at every second position. Each lane adds the last L
+    changes to its value of one vector ago. That takes log₂ L − 1 shifts across the previous vector,
+    and only the last addition waits on the previous result.
+    """
+
+    def __init__(self, c: Context, a: Value, b: Value) -> None:
+        self._shifts = [2**level for level in range(1, a.lanes.bit_length() - 1)]
+        even, odd = _interleaved(a, b)
+        both = even + odd
+        for shift in self._shifts:
+            both += jit.shuffle(both, both, range(shift, a.lanes + shift))
+        self._odd = Variable(both)
+        self._earlier = [Variable(c.wide(0)) for _ in self._shifts]
+
+    def advance(self, a: Value, b: Value) -> Sums:
+        even, odd = _interleaved(a, b)
+        change, lanes = even + odd, a.lanes
+        for shift, earlier in zip(self._shifts, self._earlier, strict=True):
+            shifted = jit.shuffle(earlier, change, range(lanes - shift, 2 * lanes - shift))
+            earlier.set(change)
+            change += shifted
+        self._odd.add(change)
+        return _interleaved(self._odd - odd, self._odd)
+
+
+def _interleaved(a: Value, b: Value) -> Sums:
+    """The even lanes of `a` and `b` in turns, then the odd ones. It is its own inverse."""
+    even = [lane + side for lane in range(0, a.lanes, 2) for side in (0, a.lanes)]
+    return jit.shuffle(a, b, even), jit.shuffle(a, b, [lane + 1 for lane in even])
+
+
+def _clear(c: Context, sums: Pointer, count: Value) -> None:
+    for at in loop(0, count, c.wide_lanes):
+        sums[at] = c.wide(0)

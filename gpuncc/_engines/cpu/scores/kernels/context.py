@@ -1,0 +1,127 @@
+"""The data that the scoring kernel works on.
+
+Every search has three axes (z, y, x), some of length 1, and real channels: a complex channel is
+two. The kernel scores one *tile* at a time, in scratch that is sized to stay in cache:
+
+samples : [channel][z][y][x]
+    An exact copy of the tile, so that flat windows and repairs see the true values.
+work : [part][x // L][z][y % H][y // H][x % L], with L lanes and H half the tile's height
+    The tile as a complex array of half the height: the upper half is its real part and the lower
+    half its imaginary part. That is the tile modulo yᴴ − i, whose products are negacyclic
+    correlations: these differ from cyclic ones only in the wrapped rows, which are discarded.
+    So a real transform costs half a complex one, with nothing to untangle. A *strip* of L
+    columns is contiguous, and its L transforms along y and z ride in the lanes of one vector.
+line : [x][real, imaginary][L]
+    L rows of `work`, transposed, so that the transforms along x ride in lanes too.
+spectra : [channel][row // L][x][real, imaginary][L]
+    All the lines of a tile. Template spectra have the same layout.
+inverse : [z][y][x]
+    1 / √Σ(f − f̄)² of each window; 0 if it is flat, and NaN if it holds a NaN.
+flat_marks, finite_marks : [z][y][x], a bit each
+    Which windows are flat, or finite.
+
+Rows are `pitch` apart, which is never a power of two, so that columns do not collide in cache.
+
+A long 1-D tile would fill only one lane, so it is *coiled*: the transforms see it as rows of
+`width` samples laid end to end. After the pass along y, row k is a remainder modulo x^width − ρₖ,
+and one more twiddle for each sample makes its transform along x an ordinary one.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from gpuncc import _jit as jit
+from gpuncc._engines.cpu.scores.kernels.records import Arguments, Axes, Variant
+from gpuncc._jit import F64, I64, U8, Pointer, Region, Value
+
+
+def _in_scratch(name: str, kind: jit.Kind | None = None) -> Any:
+    """A property that points to a buffer, by default of the working precision."""
+    return property(
+        lambda c: Pointer.to(getattr(c.geometry.scratch, name), kind or c.real, c.origin)
+    )
+
+
+class Context(jit.Staged):
+    """Everything above, as the values that a kernel sees.
+
+    Stages also take the `size` of the part of the tile that lies within the frame.
+    """
+
+    def __init__(self, variant: Variant, words: Pointer, origin: Value) -> None:
+        self.variant, self.words, self.origin = variant, words, origin
+        self.real, self.result = jit.kind_of(variant.work), jit.kind_of(variant.result)
+        self.lanes = jit.vector_bytes() // self.real.size
+        self.wide_lanes = jit.vector_bytes() // F64.size
+        arguments: Arguments = jit.unpack(Arguments, words)
+        self.queue, self.geometry, self.settings, self.call = arguments
+
+    samples, work, line = _in_scratch("samples"), _in_scratch("work"), _in_scratch("line")
+    spectra, inverse, centres = map(_in_scratch, ("spectra", "inverse", "centres"))
+    column_sums, plane_sums = _in_scratch("column_sums", F64), _in_scratch("plane_sums", F64)
+    flat_marks, finite_marks = _in_scratch("flat_marks", I64), _in_scratch("finite_marks", I64)
+
+    @property
+    def states(self) -> Pointer:
+        return Pointer.to(self.call.states, U8)
+
+    def rebuilt(self, convert: Callable[[Any], Any]) -> "Context":
+        return Context(self.variant, convert(self.words), convert(self.origin))
+
+    def reals(self, region: Region) -> Pointer:
+        return Pointer.to(region, self.real)
+
+    def integers(self, region: Region) -> Pointer:
+        return Pointer.to(region, I64)
+
+    def vector(self, number: float) -> Value:
+        return jit.constant(number, self.real, self.lanes)
+
+    def wide(self, number: float) -> Value:
+        """A vector of float64."""
+        return jit.constant(number, F64, self.wide_lanes)
+
+    def row(self, z: Any, y: Any) -> Value:
+        """Where a row starts in `samples`, `inverse` or the marks."""
+        return (z * self.geometry.tile.y + y) * self.geometry.pitch
+
+    def sample_rows(self, size: Axes) -> Iterator[tuple[Value, Value]]:
+        """Loop over z and y."""
+        for z in jit.loop(size.z):
+            for y in jit.loop(size.y):
+                yield z, y
+
+    def map_shape(self, size: Axes) -> Axes:
+        """A tile's windows on each axis, except that y counts the rows that a coiled tile fills."""
+        g = self.geometry
+        z, y, x = (n - m + 1 for n, m in zip(size, g.window, strict=True))
+        return Axes(z, jit.select(g.coiled > 0, (x + g.width - 1) // g.width, y), x)
+
+    def window_rows(self, size: Axes) -> Iterator[tuple[Value, Value, Value]]:
+        """Loop over a tile's map as `work` holds it: z, y and the number of windows."""
+        g, shape = self.geometry, self.map_shape(size)
+        for z, y in self.sample_rows(shape):
+            yield z, y, jit.minimum(shape.x - g.coiled * y * g.width, g.width)
+
+    def end(self, size: Axes) -> Value:
+        """Just past the last sample."""
+        return self.row(size.z - 1, size.y - 1) + size.x
+
+    def channel_taps(self) -> Value:
+        """From one channel of a filter's taps to the next."""
+        return self.geometry.window.z * self.geometry.window.y * self.geometry.tap_pitch
+
+    def is_one_row(self) -> Value:
+        return self.geometry.window.z * self.geometry.window.y == 1
+
+    def window_size(self) -> Value:
+        window = self.geometry.window
+        return window.z * window.y * window.x
+
+
+def unit_scale(largest: Value) -> Value:
+    """The normal power of two that brings `largest`, which may be 0 or infinite, nearest to 1."""
+    kind = largest.kind
+    fraction_bits, bias = {32: (23, 127), 64: (52, 1023)}[kind.bits]
+    exponent = abs(largest).reinterpret(jit.Kind("i", kind.bits)) >> fraction_bits
+    return (jit.maximum(2 * bias - 1 - exponent, 1) << fraction_bits).reinterpret(kind)

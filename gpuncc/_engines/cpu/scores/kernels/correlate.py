@@ -1,0 +1,144 @@
+"""A tile's transforms: from `samples` to its spectrum, and from a product back to `work`."""
+
+from gpuncc import _jit as jit
+from gpuncc._engines.cpu.scores.kernels.butterfly import product
+from gpuncc._engines.cpu.scores.kernels.context import Context
+from gpuncc._engines.cpu.scores.kernels.fft import load_complex, multiply, transform
+from gpuncc._jit import Pointer, Value, Variable, loop, maximum
+
+
+def measures_peak(c: Context) -> bool:
+    """Whether to find the largest numerator for the error bound, wrapped outputs included.
+
+    float64 has digits to spare for a looser bound, and leaves the wrapped columns unfinished.
+    """
+    return c.real == jit.F32
+
+
+@jit.subroutine()
+def forward_columns(c: Context, channel: Value, scale: Value, squared: bool) -> None:
+    """Centre, scale and fold a channel into `work`, and transform it along y and z.
+
+    If `squared`, it is the sum of the squares of all the channels instead.
+    """
+    g, lanes = c.geometry, c.lanes
+    scale = scale.to(c.real)
+
+    def centred(channel: Value, at: Value, centre: Value) -> Value:
+        return c.samples.load(channel * g.plane + at, lanes) * scale - centre
+
+    def value(at: Value) -> Value:
+        if not squared:
+            return centred(channel, at, centre)
+        total = Variable(c.vector(0))
+        for each in loop(g.channels):
+            x = centred(each, at, c.centres[each] * scale)
+            total.add(x * x)
+        return total
+
+    centre = c.centres[channel] * scale
+    for x in loop(0, g.width, lanes):
+        strip = c.work + x // lanes * g.strip
+        for z in loop(g.tile.z):
+            for y in loop(g.half):
+                element, at = strip + (z * g.half + y) * (2 * lanes), c.row(z, y) + x
+                element[0], element[lanes] = value(at), value(at + g.half * g.pitch)
+        for spare in loop(g.tile.z * g.half * 2, g.rows * 2):
+            strip[spare * lanes] = c.vector(0)
+        transform(c, strip, c.integers(g.column_passes), g.column_pass_count, False)
+
+
+@jit.subroutine(results=1)
+def backward_columns(c: Context, work: Pointer) -> Value:
+    """Finish the inverse transform. Returns the largest magnitude if it `measures_peak`, or 0."""
+    g, lanes = c.geometry, c.lanes
+    peaks = [Variable(c.vector(0)) for _ in range(4)]
+    for x in loop(0, _wanted_columns(c), lanes):
+        strip = work + x // lanes * g.strip
+        transform(c, strip, c.integers(g.column_passes), g.column_pass_count, True)
+        for at in loop(0, g.rows * 2 * lanes * measures_peak(c), len(peaks) * lanes):
+            for k, peak in enumerate(peaks):
+                peak.set(maximum(abs(strip.load(at + k * lanes, lanes)), peak))
+    return maximum(maximum(*peaks[:2]), maximum(*peaks[2:])).reduce(maximum)
+
+
+@jit.subroutine()
+def forward_line(c: Context, row: Value, line: Pointer, passes: Value) -> None:
+    """Transpose the rows of `work` from `row` on into `line`, and run `passes` along x."""
+    g, lanes = c.geometry, c.lanes
+    for x in loop(0, g.width, lanes):
+        _transpose(c, c.work + (x // lanes * g.strip + row * 2 * lanes), line + x * 2 * lanes)
+    _coil(c, row, line, False)
+    transform(c, line, c.integers(g.row_passes), passes, False)
+
+
+@jit.subroutine()
+def backward_line(c: Context, row: Value, work: Pointer) -> None:
+    """Undo the passes along x that `multiply` left, and transpose `line` into `work`."""
+    g, lanes = c.geometry, c.lanes
+    transform(c, c.line, c.integers(g.row_passes), g.row_pass_count - 1, True)
+    _coil(c, row, c.line, True)
+    for x in loop(0, _wanted_columns(c), lanes):
+        _transpose(c, c.line + x * 2 * lanes, work + (x // lanes * g.strip + row * 2 * lanes))
+
+
+@jit.subroutine()
+def forward(c: Context, channel: Value, scale: Value, spectrum: Pointer, squared: bool) -> None:
+    """The whole spectrum of a channel."""
+    g = c.geometry
+    forward_columns(c, channel, scale, squared)
+    for row in loop(0, g.rows, c.lanes):
+        forward_line(c, row, spectrum + row * 2 * g.width, g.row_pass_count)
+
+
+@jit.subroutine(results=1)
+def backward(
+    c: Context, spectra: Pointer, kernel: Pointer, channels: Value, work: Pointer
+) -> Value:
+    """The correlation of stored spectra with a kernel's, pooled over channels, and its peak."""
+    g = c.geometry
+    for row in loop(0, g.rows, c.lanes):
+        at = row * 2 * g.width
+        multiply(c, spectra + at, kernel + at, channels, False)
+        backward_line(c, row, work)
+    return backward_columns(c, work)
+
+
+@jit.subroutine(results=1)
+def there_and_back(c: Context, scale: Value, kernel: Pointer) -> Value:
+    """`forward` and `backward` for one channel and kernel, each line while it is in cache."""
+    g = c.geometry
+    forward_columns(c, 0, scale, False)
+    for row in loop(0, g.rows, c.lanes):
+        forward_line(c, row, c.line, g.row_pass_count - 1)
+        multiply(c, c.line, kernel + row * 2 * g.width, 1, True)
+        backward_line(c, row, c.work)
+    return backward_columns(c, c.work)
+
+
+def work_row(c: Context, work: Pointer, z: Value, y: Value) -> Pointer:
+    """The first vector of a row of a correlation. The next is one strip further on."""
+    half, lanes = c.geometry.half, c.lanes
+    return work + (2 * (z * half + y) - jit.select(y < half, 0, 2 * half - 1)) * lanes
+
+
+def _wanted_columns(c: Context) -> Value:
+    g = c.geometry
+    return g.width if measures_peak(c) else jit.minimum(g.width, g.tile.x - g.window.x + 1)
+
+
+def _coil(c: Context, row: Value, line: Pointer, inverse: bool) -> None:
+    g, lanes = c.geometry, c.lanes
+    twiddles = c.reals(g.coil) + row * 2 * g.width
+    for at in loop(0, g.coiled * g.width * 2 * lanes, 2 * lanes):
+        x, twiddle = (load_complex(p + at, lanes) for p in (line, twiddles))
+        line[at], line[at + lanes] = product(x, twiddle, conjugate=inverse)
+
+
+def _transpose(c: Context, source: Pointer, target: Pointer) -> None:
+    """A square of complex elements."""
+    lanes = c.lanes
+    for part in loop(0, 2 * lanes, lanes):
+        rows = [source.load(part + 2 * lanes * i, lanes) for i in range(lanes)]
+        for i, column in enumerate(jit.transpose(rows)):
+            target[part + 2 * lanes * i] = column

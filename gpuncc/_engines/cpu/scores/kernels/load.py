@@ -1,0 +1,167 @@
+"""Copy a tile of any dtype and strides into `samples`, and find its centre and scale."""
+
+from collections.abc import Iterator
+from math import inf
+from typing import NamedTuple
+
+from gpuncc import _jit as jit
+from gpuncc._engines.cpu.scores.kernels.context import Context
+from gpuncc._engines.cpu.scores.kernels.records import LOADABLE, Axes
+from gpuncc._jit import Pointer, Value, Variable, loop, maximum, minimum, select, when
+
+# The hardware prefetcher starts afresh on each row of a tile, so rows are asked for this far ahead.
+_ROWS_AHEAD = 3
+# Distances between samples that are loaded as vectors: those of complex and of colour frames.
+_VECTOR_STEPS = {"uint8": (1, 3), "float32": (1, 2), "float64": (1, 2)}
+
+
+class Survey(NamedTuple):
+    """Of a tile or one of its channels. `check` is 0, or NaN if a sample is not finite."""
+
+    low: Value
+    high: Value
+    mean: Value
+    check: Value
+
+
+class _Surveyor:
+    def __init__(self, c: Context) -> None:
+        self._low, self._high = Variable(c.vector(inf)), Variable(c.vector(-inf))
+        self._total, self._check = Variable(c.vector(0)), Variable(c.vector(0))
+        self._count = Variable(0)
+
+    def see(self, x: Value) -> None:
+        self._low.set(minimum(x, self._low))
+        self._high.set(maximum(x, self._high))
+        self._total.add(x)
+        self._check.add(x * 0)
+        self._count.add(x.lanes)
+
+    def result(self) -> Survey:
+        low, high = self._low.reduce(minimum), self._high.reduce(maximum)
+        # Any centre gives right scores, and the limits give one where the total has overflowed.
+        mean = minimum(maximum(self._total.sum() / self._count, low), high)
+        return Survey(low, high, mean, self._check.sum())
+
+
+@jit.subroutine(results=3)
+def load_tile(c: Context, size: Axes, source: Pointer) -> tuple[Value, Value, Value]:
+    """Returns the largest magnitude, the largest deviation from `centres`, and a `Survey.check`."""
+    call = c.call
+    loadable = LOADABLE if c.real.bits == 64 else LOADABLE[:5]
+    summary = _Summary(c)
+    for channel in loop(c.geometry.channels):
+        # Imaginary parts follow all the real ones.
+        imaginary = channel >= call.complex_channels
+        start = (
+            source
+            + select(imaginary, channel - call.complex_channels, channel) * call.channel_stride
+        )
+        samples = c.samples + channel * c.geometry.plane
+        survey = [Variable(0.0) for _ in Survey._fields]
+        for code, dtype in enumerate(loadable):
+            with when(call.dtype == code):
+                first = start + select(imaginary, jit.kind_of(dtype).size, 0)
+                for cell, value in zip(survey, _copy(c, size, first, samples, dtype), strict=True):
+                    cell.set(value)
+        summary.add(size, channel, Survey(*survey))
+    return summary.result()
+
+
+@jit.subroutine(results=3)
+def mend_tile(c: Context, size: Axes) -> tuple[Value, Value, Value]:
+    """Replace non-finite samples with finite ones, and survey the tile again."""
+    lanes, summary = c.lanes, _Summary(c)
+    for channel in loop(c.geometry.channels):
+        samples = c.samples + channel * c.geometry.plane
+        lowest = Variable(c.vector(inf))
+        for z, y in c.sample_rows(size):
+            for x in loop(0, size.x, lanes):
+                values = samples.load(c.row(z, y) + x, lanes)
+                usable = (abs(values) < inf) & (jit.lane_numbers(lanes) < size.x - x)
+                lowest.set(select(usable, minimum(values, lowest), lowest))
+        low = lowest.reduce(minimum)
+        filler = select(low < inf, low, 0)
+        for z, y in c.sample_rows(size):
+            for at in loop(c.row(z, y), c.row(z, y) + size.x, lanes):
+                values = samples.load(at, lanes)
+                samples[at] = select(abs(values) < inf, values, filler)
+        summary.add(size, channel, Survey(*_survey(c, size, samples)))
+    return summary.result()
+
+
+@jit.subroutine()
+def pad(c: Context, size: Axes, samples: Pointer, value: Value) -> None:
+    """Fill the rest of a channel of `samples`, beyond `size`, with `value`."""
+    whole, filler = c.geometry.tile, value.to(c.real).splat(c.lanes)
+    for z in loop(whole.z):
+        for y in loop(whole.y):
+            row = samples + c.row(z, y)
+            for x in loop(select((z < size.z) & (y < size.y), size.x, 0), whole.x, c.lanes):
+                row[x] = filler
+            # Sums straight along a row read a little past both of its ends.
+            with when(c.is_one_row()):
+                row[whole.x] = filler
+                row[-1] = value
+
+
+class _Summary:
+    """Takes each channel's survey, sets its centre and pads it with that, which transforms as 0."""
+
+    def __init__(self, c: Context) -> None:
+        self._c = c
+        self._largest, self._deviation, self._check = Variable(0.0), Variable(0.0), Variable(0.0)
+
+    def add(self, size: Axes, channel: Value, survey: Survey) -> None:
+        c = self._c
+        centre = select(c.settings.demean > 0, survey.mean, 0.0)
+        c.centres[channel] = centre
+        pad(c, size, c.samples + channel * c.geometry.plane, centre)
+        self._largest.set(maximum(self._largest, maximum(survey.high, -survey.low)))
+        deviation = maximum(survey.high - centre, centre - survey.low)
+        self._deviation.set(maximum(self._deviation, deviation))
+        self._check.add(survey.check)
+
+    def result(self) -> tuple[Value, Value, Value]:
+        return self._largest, self._deviation, self._check
+
+
+@jit.subroutine(results=4)
+def _copy(c: Context, size: Axes, source: Pointer, samples: Pointer, dtype: str) -> Survey:
+    lanes, strides, kind = c.lanes, c.call.strides, jit.kind_of(dtype)
+    surveyor, copied = _Surveyor(c), Variable(0)
+
+    def rows() -> Iterator[tuple[Pointer, Pointer]]:
+        for z, y in c.sample_rows(size):
+            yield source + (z * strides.z + y * strides.y), samples + c.row(z, y)
+
+    for step in _VECTOR_STEPS.get(dtype, (1,)):
+        with when((strides.x == step * kind.size) & (size.x >= lanes)):
+            copied.set(1)
+            for row, target in rows():
+                for start in loop(0, size.x, lanes):
+                    # The last vector overlaps the one before, so as not to leave the row.
+                    x = minimum(start, size.x - lanes)
+                    (row + _ROWS_AHEAD * strides.y).viewed_as(kind).prefetch(x * step)
+                    span = row.viewed_as(kind).load(x * step, (lanes - 1) * step + 1)
+                    values = jit.shuffle(span, span, range(0, span.lanes, step)).to(c.real)
+                    target[x] = values
+                    surveyor.see(values)
+    result = [Variable(value.to(jit.F64)) for value in surveyor.result()]
+    with when(copied == 0):
+        for row, target in rows():
+            for x in loop(size.x):
+                target[x] = (row + x * strides.x).viewed_as(kind)[0]
+        for cell, value in zip(result, _survey(c, size, samples), strict=True):
+            cell.set(value)
+    return Survey(*result)
+
+
+@jit.subroutine(results=4)
+def _survey(c: Context, size: Axes, samples: Pointer) -> Survey:
+    surveyor, first = _Surveyor(c), samples[0]
+    for z, y in c.sample_rows(size):
+        for x in loop(0, size.x, c.lanes):
+            inside = jit.lane_numbers(c.lanes) < size.x - x
+            surveyor.see(select(inside, samples.load(c.row(z, y) + x, c.lanes), first))
+    return surveyor.result()

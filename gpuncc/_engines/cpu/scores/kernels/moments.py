@@ -1,0 +1,110 @@
+"""What the running sums of box windows add up, and how a spread follows from their totals.
+
+x is a sample less its channel's centre, times the tile's scale. Sums are float64.
+"""
+
+from typing import Protocol
+
+from gpuncc._engines.cpu.scores.kernels.context import Context, unit_scale
+from gpuncc._jit import F32, F64, Pointer, Value, select
+
+# Pairs of a sum of x and a sum of x².
+Sums = tuple[Value, ...]
+
+
+class Moments(Protocol):
+    count: int
+
+    def change(self, entering: Value, leaving: Value | None) -> Sums:
+        """What the sums gain as the vector at one offset enters, and perhaps another leaves."""
+
+
+class Stored:
+    """Sums that an earlier axis has left in memory."""
+
+    def __init__(self, c: Context, first: Pointer, stride: Value, count: int) -> None:
+        self._lanes, self.count = c.wide_lanes, count
+        self.arrays = [first + k * stride for k in range(count)]
+
+    def change(self, entering: Value, leaving: Value | None) -> Sums:
+        def change(array: Pointer) -> Value:
+            new = array.load(entering, self._lanes)
+            return new if leaving is None else new - array.load(leaving, self._lanes)
+
+        return tuple(map(change, self.arrays))
+
+
+class Plain:
+    """Σ x and Σ x². Each step of their sums errs by a roundoff of the loudest window's energy."""
+
+    count = 2
+
+    def __init__(self, c: Context, channel: Value, scale: Value) -> None:
+        self._c, self._samples = c, c.samples + channel * c.geometry.plane
+        self._centre, self._scale = c.centres[channel].to(F64), scale
+        self._share = select(c.settings.demean > 0, 1 / c.window_size().to(F64), 0.0)
+
+    def change(self, entering: Value, leaving: Value | None) -> Sums:
+        a, b = self._raw(entering), self._raw(leaving)
+        if self._c.real == F32:
+            # Sums of float32 cannot leave float64's range, so Σ x is scaled last, which is cheaper.
+            square = self._scale * self._scale
+            return a - b, (a - b) * ((a + b) * square - 2 * self._centre * square)
+        a, b = self._centred(a), self._centred(b)
+        return a - b, (a - b) * (a + b)
+
+    def spread(self, sums: Sums) -> Value:
+        total, squares = sums
+        share = self._share * (self._scale * self._scale if self._c.real == F32 else 1.0)
+        return squares - total * share * total
+
+    def _raw(self, at: Value | None) -> Value:
+        lanes = self._c.wide_lanes
+        return self._centre.splat(lanes) if at is None else self._samples.load(at, lanes).to(F64)
+
+    def _centred(self, raw: Value) -> Value:
+        return raw * self._scale - self._centre * self._scale
+
+
+class Split(Plain):
+    """For windows far quieter than their tile: x in two parts, at over twice the cost.
+
+    The high part is a multiple of `unit`, so coarse that its sums and squares are exact. Only the
+    sums of the low part round, and they are some 10⁷ times smaller than the plain ones.
+    """
+
+    count = 4
+
+    def __init__(self, c: Context, channel: Value, scale: Value, unit: Value) -> None:
+        super().__init__(c, channel, scale)
+        self._rounder = unit * (1.5 * 2.0**52)
+
+    def change(self, entering: Value, leaving: Value | None) -> Sums:
+        def terms(at: Value | None) -> Sums:
+            x = self._centred(self._raw(at))
+            high = self._rounded(x)
+            return high, high * high, x - high, (x - high) * (x + high)
+
+        return tuple(a - b for a, b in zip(terms(entering), terms(leaving), strict=True))
+
+    def spread(self, sums: Sums) -> Value:
+        # The sums about a multiple of `unit` near the mean, where nothing large is left to cancel.
+        high, high_squares, low, low_squares = sums
+        pivot = self._rounded(high * self._share)
+        rest = high - pivot * self._c.window_size().to(F64)
+        squares = (high_squares - pivot * (high + rest)) + (low_squares - 2 * pivot * low)
+        return super().spread((rest + low, squares))
+
+    def _rounded(self, x: Value) -> Value:
+        return x + self._rounder - self._rounder
+
+
+def split_unit(energy: Value) -> Value:
+    """The `unit` whose square goes into the loudest window's `energy` at most 2⁵⁰ times."""
+    return 2.0**-25 / unit_scale(energy.sqrt())
+
+
+def split_size(c: Context, energy: Value) -> Value:
+    """A bound on the low parts' share of any spread, which their roundoffs are relative to."""
+    samples, unit = (c.window_size() * c.geometry.channels).to(F64), split_unit(energy)
+    return unit * (2 * (samples * energy).sqrt() + 3 * samples * unit)

@@ -1,0 +1,46 @@
+"""What a task's number stands for: one tile of one frame, against a part of the bank."""
+
+from typing import NamedTuple
+
+from gpuncc import _jit as jit
+from gpuncc._engines.cpu.scores.kernels.context import Context
+from gpuncc._engines.cpu.scores.kernels.records import Axes
+from gpuncc._jit import U8, Pointer, Value, Variable
+
+
+class Task(NamedTuple):
+    """`size` is that of the part of the tile within the frame. `first` and `stop` span the bank."""
+
+    number: Value
+    size: Axes
+    source: Pointer
+    out: Pointer
+    group: Value
+    first: Value
+    stop: Value
+
+
+def find_task(c: Context, number: Value) -> Task:
+    g, call, rest = c.geometry, c.call, Variable(number)
+
+    def digit(base: Value) -> Value:
+        value, quotient = rest.get(), rest // base
+        rest.set(quotient)
+        return value - quotient * base
+
+    part, x, y, z, frame = map(digit, (call.bank_parts, *call.tiles[::-1], call.batch))
+    group = rest.get()
+    start = Axes(*(i * (n - m + 1) for i, n, m in zip((z, y, x), g.tile, g.window, strict=True)))
+    size = Axes(
+        *(jit.minimum(n, total - s) for n, total, s in zip(g.tile, call.shape, start, strict=True))
+    )
+
+    def offset(strides: Axes) -> Value:
+        return start.z * strides.z + start.y * strides.y + start.x * strides.x
+
+    source = Pointer.to(call.frames, U8) + offset(call.strides)
+    source += group * call.group_stride + frame * call.frame_stride
+    out = Pointer.to(call.out, c.result) + offset(call.out_strides)
+    out += group * call.out_group_stride + frame * call.out_frame_stride
+    first, stop = (k * call.bank // call.bank_parts for k in (part, part + 1))
+    return Task(number, size, source, out, group, first, stop)

@@ -1,0 +1,1 @@
+"""What each operation takes and gives. It is all that other layers know of the engines."""

@@ -1,0 +1,81 @@
+"""Walk a job's tiles, and keep only their peaks."""
+
+from collections.abc import Iterator
+from math import ceil
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuncc._backend import HOST, Array, Shape
+from gpuncc._engines.interface.scores import TOLERANCE
+from gpuncc._match.find.candidates import Candidates, summit_peaks, tile_candidates
+from gpuncc._match.find.suppress import survivors
+from gpuncc._math.peaks import fitted, middle_score, unravel
+from gpuncc._plan.arguments import check_integer, check_number, per_axis
+from gpuncc._plan.frames import Frames
+from gpuncc._plan.job import Job
+from gpuncc._records import Matches
+
+
+class FindOptions(NamedTuple):
+    """The arguments of `Matcher.find`, checked."""
+
+    threshold: float
+    min_distance: tuple[float, ...]
+    max_matches: int | None
+
+    @staticmethod
+    def parse(threshold: Any, min_distance: Any, max_matches: Any, window: Shape) -> "FindOptions":
+        if min_distance is None:
+            min_distance = [m / 2 for m in window]
+        return FindOptions(
+            check_number("threshold", threshold, -1, 1),
+            per_axis("min_distance", min_distance, len(window)),
+            None if max_matches is None else check_integer("max_matches", max_matches, 1),
+        )
+
+
+def find_peaks(job: Job, frames: Frames, wanted: FindOptions) -> tuple[Array, Array, Array, Array]:
+    """The fields of `Matches`, on the host. Equal scores go in the order of maps and windows."""
+    layout, most = job.layout, wanted.max_matches
+    axes = zip(wanted.min_distance, layout.map_shape, strict=True)
+    reach = tuple(max(ceil(min(distance, n)) - 1, 0) for distance, n in axes)
+    no_index = np.empty((0, len(reach)), np.int64)
+    no_batch = np.empty((0, len(layout.batch)), np.int64)
+    parts = [Matches(no_index * 1.0, no_index, np.empty(0, job.problem.score_dtype), no_batch)]
+    for peaks in _peaks_of_whole_maps(job, frames, wanted.threshold):
+        peaks = peaks.rows(np.argsort(-middle_score(peaks.around), kind="stable"))
+        peaks = peaks.rows(survivors(peaks.map_number, peaks.window, reach, most))
+        index, batch = peaks.window - job.before, unravel(HOST, peaks.map_number, layout.batch)
+        parts.append(
+            Matches(fitted(HOST, index, peaks.around), index, middle_score(peaks.around), batch)
+        )
+        if most is not None and len(parts) > 8:
+            parts = [Matches(*_ranked(parts, most))]
+    return _ranked(parts, most)
+
+
+def _peaks_of_whole_maps(job: Job, frames: Frames, threshold: float) -> Iterator[Candidates]:
+    """The peaks of a few maps at a time, once their last tile is in."""
+    layout, tolerance, tiles = job.layout, TOLERANCE[job.problem.precision], []
+    for box, maps in job.maps(frames, (1,) * len(layout.map_shape)):
+        numbers = np.zeros(1, np.int64)
+        for span, n in zip(box.batch, layout.batch, strict=True):
+            numbers = np.add.outer(numbers * n, np.arange(span.start, span.stop)).ravel()
+        maps = job.in_batch_order(maps, box)
+        tiles.append(tile_candidates(job.place, maps, box, numbers, threshold, tolerance))
+        del maps
+        if tuple(r.stop for r in box.core) == layout.map_shape:
+            found = Candidates(*map(np.concatenate, zip(*tiles, strict=True)))
+            # A device that runs short of memory splits a box, so earlier tiles may hold more maps.
+            whole = np.isin(found.map_number, numbers)
+            tiles = [found.rows(~whole)]
+            if whole.any():
+                yield summit_peaks(found.rows(whole), layout.map_shape, tolerance)
+
+
+def _ranked(parts: list[Matches], most: int | None) -> tuple[Array, Array, Array, Array]:
+    columns = zip(*((p.position, p.index, p.score, p.batch) for p in parts), strict=True)
+    position, index, score, batch = map(np.concatenate, columns)
+    order = np.lexsort((*index.T[::-1], *batch.T[::-1], -score))[:most]
+    return position[order], index[order], score[order], batch[order]

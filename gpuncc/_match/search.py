@@ -1,0 +1,104 @@
+"""The search behind `Matcher`, for arguments that are checked already."""
+
+from dataclasses import asdict, replace
+from typing import Any, Self
+
+import numpy as np
+
+from gpuncc._backend import Array
+from gpuncc._backend.cache import Cache
+from gpuncc._backend.memory import CACHE_BYTES, CACHE_SHARE
+from gpuncc._engines.interface.options import Options, Subpixel
+from gpuncc._match.find import FindOptions, find_peaks
+from gpuncc._match.subpixel import refined
+from gpuncc._math.peaks import Peaks
+from gpuncc._plan.frames import Frames
+from gpuncc._plan.job import Job
+from gpuncc._plan.options import parse_options
+from gpuncc._plan.template import Template, prepare_template
+from gpuncc._records import Match, Matches
+
+_CACHE_ENTRIES = 32
+_PICKLE_FORMAT = 1
+
+
+class Search:
+    """A template with its options, and what has been planned and prepared for it."""
+
+    def __init__(self, template: Template, options: Options) -> None:
+        self.template, self.options = template, options
+        limit = CACHE_BYTES
+        if options.max_memory is not None:
+            limit = int(options.max_memory * CACHE_SHARE)
+        self._prepared = Cache(_CACHE_ENTRIES, limit)
+        self._jobs = Cache(_CACHE_ENTRIES, 0)
+
+    def scores(self, frames: Frames, out: Any = None) -> Array:
+        with frames.samples.place.active():
+            scores = self.job(frames, self.options.part).scores(frames, out)
+            return frames.samples.restore(scores) if out is None else out
+
+    def locate(self, frames: Frames, subpixel: Subpixel) -> Match:
+        with frames.samples.place.active():
+            return self.match(frames, self.peak_job(frames).peaks(frames), subpixel)
+
+    def match(self, frames: Frames, peaks: Peaks, subpixel: Subpixel) -> Match:
+        (index, position, score), xp = peaks, frames.samples.place.xp
+        if subpixel is None:
+            position = xp.astype(index, xp.float64)
+        found, restore = score > 0, frames.samples.restore
+        position = xp.where(found[..., None], position, xp.nan)
+        if subpixel == "refine":
+            position = refined(self.template, self.options, frames, index, position)
+        return Match(restore(position), restore(index), restore(score), restore(found))
+
+    def find(self, frames: Frames, wanted: FindOptions, subpixel: Subpixel) -> Matches:
+        place = frames.samples.place
+        with place.active():
+            rows = find_peaks(self.peak_job(frames), frames, wanted)
+            position, index, score, batch = map(place.put, rows)
+            if subpixel is None:
+                position = place.xp.astype(index, place.xp.float64)
+            if subpixel == "refine":
+                position = refined(self.template, self.options, frames, index, position, batch)
+            return Matches(*map(frames.samples.restore, (position, index, score, batch)))
+
+    def job(self, frames: Frames, part: str) -> Job:
+        return self._jobs.get(
+            (frames.signature, part),
+            lambda: Job(frames, self.template, self.options, part, self._prepared),
+        )
+
+    def peak_job(self, frames: Frames) -> Job:
+        """The job whose maps are real, so that they have peaks."""
+        return self.job(frames, "real" if self.options.part == "real" else "abs")
+
+    def state(self) -> dict[str, Any]:
+        """Only what a caller could pass, so that a pickle outlives the internals."""
+        template, options = self.template, self.options
+        ndim, to_host = len(template.window), template.place.to_host
+        values = to_host(template.values)
+        mask = None if template.weights is None else to_host(template.weights)
+        if template.broken is not None:
+            broken = to_host(template.broken).reshape(*template.batch, *[1] * ndim)
+            values = np.where(np.expand_dims(broken, -1), np.float32("nan"), values)
+            mask = None if mask is None else np.where(broken, 1.0, mask)
+        if options.channel_axis is None:
+            values = np.squeeze(values, -ndim - 1)
+        else:
+            values = np.moveaxis(values, -ndim - 1, options.channel_axis)
+        stored = asdict(options) | {"ndim": ndim}
+        return {"format": _PICKLE_FORMAT, "template": values, "mask": mask, "options": stored}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        if state["format"] > _PICKLE_FORMAT:
+            raise ValueError(
+                f"this Matcher was pickled in format {state['format']} by a newer gpuncc; upgrade"
+            )
+        options = parse_options(state["options"])
+        # NaN marks a template with no usable sample. Any that the policy forbids raised at first.
+        lenient = (
+            replace(options, nan_policy="propagate") if options.nan_policy == "raise" else options
+        )
+        return cls(prepare_template(state["template"], state["mask"], lenient, warn=False), options)

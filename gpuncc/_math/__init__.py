@@ -1,0 +1,1 @@
+"""Array-level mathematics, written once against the array API."""

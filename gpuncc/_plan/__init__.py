@@ -1,0 +1,1 @@
+"""Checks arguments once, broadcasts, pads and cuts the work into chunks."""

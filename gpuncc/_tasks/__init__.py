@@ -1,0 +1,1 @@
+"""Whole jobs, built from searches and from the engines' operations."""

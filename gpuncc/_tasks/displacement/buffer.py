@@ -1,0 +1,45 @@
+"""The rows of a field, filled in as their maps are scored."""
+
+import numpy as np
+
+from gpuncc._backend import HOST, Shape, require_room
+from gpuncc._math.quadric import quadric_vertex
+from gpuncc._math.top_peaks import TopPeaks
+from gpuncc._plan.patches import Indices
+
+# Bytes that `FieldBuffer.record` takes for each score around a peak, the peaks included.
+RECORDING_BYTES = 48
+
+
+class FieldBuffer:
+    """On the host. A row that is never recorded stays NaN and not valid."""
+
+    def __init__(self, rows: int, search: Shape, precision: str, *, fit: bool) -> None:
+        self._search, self._fit = search, fit
+        size = rows * (16 * len(search) + 2 * np.dtype(precision).itemsize + 2)
+        require_room(HOST, size, f"a field of {rows:,} windows", "use a larger step")
+        self.shift = np.full((rows, len(search)), np.nan)
+        self.score = np.full(rows, np.nan, precision)
+        self.peak_ratio = np.full(rows, np.nan, precision)
+        self.valid = np.zeros(rows, bool)
+
+    def record(self, rows: Indices | slice, peaks: TopPeaks) -> None:
+        ndim = len(self._search)
+        middle = (1,) * ndim
+        score = peaks.around[middle]
+        valid = found = score > 0
+        # A higher score may lie beyond the search's edge, or where a score is NaN.
+        for axis in np.flatnonzero(self._search).tolist():
+            line = np.moveaxis(peaks.around, axis, ndim - 1)[middle[1:]]
+            valid = valid & ~np.isnan(line[0] + line[2])
+        # Doubtful rows hold anything until they are recorded again.
+        with np.errstate(all="ignore"):
+            offsets = quadric_vertex(np, peaks.around, ndim) if self._fit else [0.0] * ndim
+            ratio = np.where(peaks.second_score > 0, score / peaks.second_score, np.inf)
+            self.peak_ratio[rows] = np.where(found, ratio, np.nan)
+        lag = peaks.lag
+        for axis, r in reversed(list(enumerate(self._search))):
+            lag, index = lag // (2 * r + 1), lag
+            index = index - lag * (2 * r + 1)
+            self.shift[:, axis][rows] = np.where(valid, index - r + offsets[axis], np.nan)
+        self.score[rows], self.valid[rows] = np.clip(score, -1, 1), valid

@@ -1,0 +1,102 @@
+"""Where the windows are: on a grid, or at a caller's points."""
+
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from gpuncc._backend import Shape
+from gpuncc._plan.arguments import host_numbers
+from gpuncc._plan.patches import Indices
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Evenly spaced corners of windows: the first, their distance, and how many, on each axis."""
+
+    first: Shape
+    step: Shape
+    counts: Shape
+
+    @staticmethod
+    def through(corners: Indices, window: Shape) -> "Lattice":
+        """The coarsest one that holds all of `corners` (P, ndim)."""
+        first = corners.min(axis=0)
+        step = np.gcd.reduce(corners - first, axis=0)
+        step = np.where(step > 0, step, window)
+        counts = (corners.max(axis=0) - first) // step + 1
+        return Lattice(*(tuple(x.tolist()) for x in (first, step, counts)))
+
+
+class Grid:
+    """As many windows as fit with their whole search, centred. At least one on each axis."""
+
+    def __init__(self, searched: Shape, window: Shape, search: Shape, step: Shape) -> None:
+        room = [n - m for n, m in zip(searched, window, strict=True)]
+        axes = list(zip(room, search, step, strict=True))
+        counts = tuple(max(n - 2 * r, 0) // s + 1 for n, r, s in axes)
+        first = tuple((n - (k - 1) * s) // 2 for (n, _, s), k in zip(axes, counts, strict=True))
+        # A lone window has no step, and one of any length would size the scratch for nothing.
+        step = tuple(s if k > 1 else m for s, k, m in zip(step, counts, window, strict=True))
+        self.shape, self._window = counts, window
+        self.lattice: Lattice | None = Lattice(first, step, counts)
+        self._first, self._step = np.array(first), np.array(step)
+
+    def centres(self) -> np.ndarray[Any, Any]:
+        centres = np.empty((*self.shape, len(self.shape)))
+        for axis, index in enumerate(np.indices(self.shape, sparse=True)):
+            middle = self._first[axis] + (self._window[axis] - 1) / 2
+            centres[..., axis] = middle + index * self._step[axis]
+        return centres
+
+    def corners(self, numbers: Indices) -> Indices:
+        return self._first + self._step * np.stack(np.unravel_index(numbers, self.shape), axis=1)
+
+    def in_frame(self) -> np.ndarray[Any, Any]:
+        return np.ones(prod(self.shape), bool)
+
+    def within(self, box: tuple[range, ...]) -> tuple[Indices, Indices | slice]:
+        """The windows in a box of the lattice, and where among its nodes they are."""
+        spans = np.ix_(*(np.arange(r.start, r.stop) for r in box))
+        numbers = sum(span * prod(self.shape[a + 1 :]) for a, span in enumerate(spans))
+        return np.ravel(numbers), slice(None)
+
+
+class Points:
+    """The whole window nearest to each point. `lattice` holds those that are in the frame."""
+
+    def __init__(self, points: Any, searched: Shape, window: Shape) -> None:
+        ndim = len(window)
+        wanted = f"window centres of shape (P, {ndim})"
+        centres = host_numbers("points", points, wanted)
+        if centres.ndim == 1 and (ndim == 1 or centres.size == 0):
+            centres = centres.reshape(-1, ndim)
+        if centres.ndim < 2 or centres.shape[-1] != ndim:
+            raise ValueError(
+                f"points has shape {centres.shape}, but must hold {wanted}, "
+                "one row for each window, in array-axis order"
+            )
+        self.shape, self._centres = centres.shape[:-1], centres
+        # A tie goes to the earlier window, so that a whole point is sample m // 2 of its window.
+        corners = np.ceil(centres.reshape(-1, ndim) - np.divide(window, 2))
+        self._fits = ((corners >= 0) & (corners <= np.subtract(searched, window))).all(axis=1)
+        self._corners = np.where(self._fits[:, None], corners, 0).astype(np.int64)
+        self.lattice: Lattice | None = None
+        if self._fits.any():
+            self.lattice = lattice = Lattice.through(self._corners[self._fits], window)
+            self._nodes = (self._corners - lattice.first) // lattice.step
+
+    def centres(self) -> np.ndarray[Any, Any]:
+        return self._centres
+
+    def corners(self, numbers: Indices) -> Indices:
+        return self._corners[numbers]
+
+    def in_frame(self) -> np.ndarray[Any, Any]:
+        return self._fits
+
+    def within(self, box: tuple[range, ...]) -> tuple[Indices, Indices | slice]:
+        nodes, shape = self._nodes - [r.start for r in box], tuple(map(len, box))
+        numbers = np.flatnonzero(self._fits & ((nodes >= 0) & (nodes < shape)).all(axis=1))
+        return numbers, np.ravel_multi_index(tuple(nodes[numbers].T), shape)

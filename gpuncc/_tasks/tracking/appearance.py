@@ -1,0 +1,149 @@
+"""Templates that follow their targets' slow changes.
+
+After each trusted match, a template moves part of the way to the patch under it. Were the patch cut
+where the template itself matched, each small error would be learnt and the template would creep off
+its target. So the place to cut comes from a template that does not change: the first one, for as
+long as that still matches, and otherwise a snapshot, which is renewed only when it too has faded.
+Errors then add up once for each complete change of appearance, not once for each frame.
+
+Templates are small, so all of this runs on the host.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpuncc._backend import Array
+from gpuncc._tasks.tracking.clip import Clip, TrackGeometry
+from gpuncc._tasks.tracking.confidence import Confidence
+from gpuncc._tasks.tracking.search import ClipSearch
+from gpuncc._tasks.tracking.settings import TrackOptions
+
+# An anchor holds while it peaks less than this many windows from the match, and with at least this
+# share of its score. Further down, the anchor's own peak wanders by more than the drift it cures.
+_ANCHOR_REACH = 2
+_ANCHOR_SHARE = 0.7
+
+
+class Appearance:
+    """`search` has the templates as they are now."""
+
+    def __init__(self, settings: TrackOptions, geometry: TrackGeometry) -> None:
+        self._settings, self._geometry = settings, geometry
+        self.search = self._first = ClipSearch(settings.template, settings.options)
+        if not settings.adapt:
+            return
+        template, ndim = settings.template, len(geometry.window)
+        self._confidence = Confidence(settings, geometry.targets)
+        self._values = self._each(template.values, ndim + 1).astype(
+            np.result_type(template.dtype, np.float64)
+        )
+        self._weights = np.ones((geometry.targets, *geometry.window))
+        if template.weights is not None:
+            self._weights = self._each(template.weights, ndim)
+        # Samples that do not count may hold anything.
+        self._values *= self._weights[:, None] > 0
+        self._snapshots, self._snapshot_search = self._values.copy(), self._first
+
+    def learn(self, clip: Clip, position: Array, score: Array) -> None:
+        """Take in a clip of one frame, with its (targets, ndim) map positions and their scores."""
+        trusted = self._confidence.record(score)
+        if not trusted.any():
+            return
+        position = self._anchored(clip, np.where(trusted[:, None], position, 0), score, trusted)
+        for target in np.flatnonzero(trusted):
+            patch = _patch(clip, self._geometry, int(target), position[target])
+            self._values = self._values.astype(np.result_type(self._values, patch), copy=False)
+            self._values[target] = self._blend(self._values[target], patch, self._weights[target])
+        self.search = self._search_for(self._values)
+
+    def _anchored(self, clip: Clip, position: Array, score: Array, loose: Array) -> Array:
+        centre, ndim = np.rint(position).astype(np.int64), len(self._geometry.window)
+        box = (centre - _ANCHOR_REACH, centre + _ANCHOR_REACH, (2 * _ANCHOR_REACH + 1,) * ndim)
+        for anchor in dict.fromkeys((self._first, self._snapshot_search)):
+            peak = anchor.best_between(clip, self._geometry, *box)
+            inside = (abs(peak.index - centre) < _ANCHOR_REACH).all(axis=1)
+            holds = loose & inside & (peak.score >= _ANCHOR_SHARE * score)
+            position, loose = np.where(holds[:, None], peak.position, position), loose & ~holds
+            if not loose.any():
+                return position
+        self._snapshots = np.where(
+            loose.reshape(-1, *[1] * (ndim + 1)), self._values, self._snapshots
+        )
+        self._snapshot_search = self._search_for(self._snapshots)
+        return position
+
+    def _blend(self, template: Array, patch: Array, weights: Array) -> Array:
+        """Both count alike whatever their brightness, contrast and, if it is ignored, phase."""
+        options, channels = self._settings.options, len(template)
+        old, new = template.reshape(channels, -1), patch.reshape(channels, -1)
+        usable = np.isfinite(new).all(axis=0) & (weights.ravel() > 0)
+        weights, new = weights.ravel() * usable, np.where(usable, new, 0)
+        peaks = abs(old * usable).max(), abs(new).max()
+        if 0 in peaks:
+            return template
+        old, new = old / peaks[0], new / peaks[1]
+        if options.demean:
+            old, new = (x - (x @ weights)[:, None] / weights.sum() for x in (old, new))
+        old_power, new_power = ((abs(x * usable) ** 2 @ weights).sum() for x in (old, new))
+        if old_power == 0 or new_power == 0:
+            return template
+        gain = np.sqrt(old_power / new_power)
+        if options.part != "real":
+            gain = gain * np.sign((old * new.conj() @ weights).sum())
+        return (old + self._settings.adapt * usable * (gain * new - old)).reshape(template.shape)
+
+    def _search_for(self, values: Array) -> ClipSearch:
+        first, geometry = self._settings.template, self._geometry
+        place, xp = first.place, first.place.xp
+        # The narrowest dtype that keeps the precision which the first template asked for.
+        narrowest = np.complex64 if values.dtype.kind == "c" else np.float32
+        dtype = np.result_type(first.dtype, narrowest)
+        values = values.reshape(*geometry.batch, *values.shape[1:]).astype(dtype)
+        with place.active():
+            weights, broken = (
+                None if array is None else xp.broadcast_to(array, geometry.batch + own)
+                for array, own in ((first.weights, geometry.window), (first.broken, ()))
+            )
+        template = replace(
+            first,
+            values=place.put(values),
+            weights=weights,
+            broken=broken,
+            batch=geometry.batch,
+            dtype=dtype,
+        )
+        return ClipSearch(template, self._settings.options)
+
+    def _each(self, array: Array, rank: int) -> Array:
+        """A template's array with `rank` axes of its own, on the host, as (targets, ...)."""
+        array = self._settings.template.place.to_host(array)
+        own = array.shape[-rank:]
+        return np.broadcast_to(array, self._geometry.batch + own).reshape(-1, *own)
+
+
+def _patch(clip: Clip, geometry: TrackGeometry, target: int, position: Array) -> Array:
+    """(channels, *window) samples from a position between windows. NaN near a missing sample."""
+    corner = np.floor(position).astype(np.int64)
+    axes = zip(corner, geometry.window, clip.samples.shape[-len(corner) :], strict=True)
+    # One sample before the window and two after it, or else the frame's last.
+    taps = [np.clip(np.arange(c - 1, c + m + 2), 0, n - 1) for c, m, n in axes]
+    box = clip.box(geometry.indices[target], [slice(int(t[0]), int(t[-1]) + 1) for t in taps])
+    patch: Array = clip.place.to_host(clip.samples[box])
+    patch = patch.reshape(patch.shape[-len(corner) - 1 :]).astype(np.result_type(patch, np.float64))
+    usable = np.isfinite(patch)
+    if clip.present is not None:
+        usable &= clip.place.to_host(clip.present[box]).reshape(patch.shape[1:])
+    patch[~usable] = np.nan
+    for axis, (tap, fraction, m) in enumerate(
+        zip(taps, position - corner, geometry.window, strict=True)
+    ):
+        weights = enumerate(_catmull_rom(fraction))
+        patch = sum(w * patch.take(tap[k : k + m] - tap[0], axis + 1) for k, w in weights)
+    return patch
+
+
+def _catmull_rom(x: float) -> tuple[float, float, float, float]:
+    """The weights of the samples at −1, 0, 1 and 2 in a cubic's value at x."""
+    y = 1 - x
+    return -x * y * y / 2, 1 + x * x * (1.5 * x - 2.5), 1 + y * y * (1.5 * y - 2.5), -y * x * x / 2

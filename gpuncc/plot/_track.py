@@ -1,0 +1,94 @@
+"""A path over a frame, and against time."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpuncc._backend import adopt
+from gpuncc._records import Track
+from gpuncc.plot import _panels as panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def track(
+    track: Track,
+    frames: Any,
+    window: Sequence[int],
+    *,
+    unit: str = "pixels",
+    channel_axis: int | None = None,
+    figure: "Figure | None" = None,
+) -> "Figure":
+    """The path of the template's centre over a frame, and shift and score against time.
+
+    Parameters
+    ----------
+    track : Track
+        Of one template.
+    frames : array
+        One frame, or all of them. Of a stack of images the first with a match is drawn; a stack
+        of signals is drawn whole, as an M-mode image.
+    window : sequence of int
+        The template's searched shape.
+    unit : str
+        The unit of ``track.shift``, for its label.
+
+    Examples
+    --------
+    >>> import numpy as np, gpuncc
+    >>> from matplotlib.figure import Figure
+    >>> still = np.random.default_rng(0).random((40, 40))
+    >>> frames = np.stack([np.roll(still, step, axis=0) for step in range(5)])
+    >>> path = gpuncc.track(frames, still[8:24, 8:24])
+    >>> len(gpuncc.plot.track(path, frames, (16, 16), figure=Figure()).axes)
+    3
+    """
+    position, shift, score, lost = map(
+        panels.host, (track.position, track.shift, track.score, track.lost)
+    )
+    ndim, stack = position.shape[-1], adopt(frames, "frames")
+    if position.ndim != 2 or np.shape(window) != (ndim,):
+        raise ValueError(
+            f"track has positions {position.shape} and window is {window!r}; pass the track of "
+            f"one template, and that template's {ndim} searched lengths"
+        )
+    first, size = int(np.argmin(lost)) if len(lost) else 0, np.array(window)
+    stacked = len(stack.shape) - (channel_axis is not None) > ndim
+    if stacked and ndim > 1:
+        frames = stack.read((slice(first, first + 1),))[0, ...]
+    shown = panels.viewable(frames, channel_axis, ndim + (stacked and ndim == 1))
+    centre, time = position + (size - 1) / 2, np.arange(len(score))
+
+    figure = panels.canvas(figure, 10, 4)
+    axes = figure.subplot_mosaic([["frame", "shift"], ["frame", "score"]], height_ratios=(2, 1))
+    over = axes["frame"]
+    if stacked and ndim == 1:
+        panels.show(over, shown._replace(samples=np.swapaxes(shown.samples, 0, 1)))
+        over.plot(time, centre[:, 0], color=panels.PATH, linewidth=1)
+        over.set(aspect="auto", xlabel="frame", ylabel="position")
+    else:
+        panels.show(over, shown, centre[first] if len(time) else None)
+        if ndim > 1:
+            over.plot(centre[:, -1], centre[:, -2], ".-", color=panels.PATH, ms=2, linewidth=0.7)
+        if not lost.all():
+            panels.outline(over, position[first], size)
+    over.set_title("Path of the template's centre" if ndim > 1 or stacked else "First match")
+
+    for name, values in zip(panels.AXES[ndim], shift.T, strict=True):
+        axes["shift"].plot(time, values, label=name, **panels.curve(len(time)))
+    axes["shift"].set_ylabel(f"shift ({unit})")
+    axes["shift"].tick_params(labelbottom=False)
+    axes["score"].sharex(axes["shift"])
+    axes["score"].plot(time, score, color="0.25", **panels.curve(len(time)))
+    axes["score"].set(xlabel="frame", ylabel="score")
+    axes["score"].locator_params(axis="x", integer=True)
+    for name in ("shift", "score"):
+        panels.graph(axes[name])
+        if lost.any():
+            panels.shade(axes[name], lost, "lost")
+    if ndim > 1 or lost.any():
+        axes["shift"].legend(loc="lower center", bbox_to_anchor=(0.5, 0.98), ncols=4, frameon=False)
+    return figure

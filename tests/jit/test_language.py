@@ -1,0 +1,62 @@
+"""The vector language that the kernels are written in."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+from gpuncc import _jit as jit
+
+
+def run(name, body, *arrays):
+    words = np.array([word for array in arrays for word in jit.region_of(array)])
+    return jit.compile_kernel(name, body)(words, 0)
+
+
+def pointers(words, kind, count):
+    return [jit.Pointer.to(jit.unpack(jit.Region, words, 3 * i), kind) for i in range(count)]
+
+
+def transpose_square(kind, n, words, _):
+    source, target = pointers(words, kind, 2)
+    for i, row in enumerate(jit.transpose([source.load(i * n, n) for i in range(n)])):
+        target[i * n] = row
+    return 0
+
+
+@pytest.mark.parametrize(("dtype", "n"), [("f4", 16), ("f4", 8), ("f8", 8), ("f8", 4)])
+def test_transpose(dtype, n):
+    square = np.arange(n * n, dtype=dtype).reshape(n, n)
+    result = np.empty_like(square)
+    run(f"transpose_{dtype}_{n}", partial(transpose_square, jit.kind_of(dtype), n), square, result)
+    np.testing.assert_array_equal(result, square.T)
+
+
+@jit.subroutine(results=2)
+def total_and_largest(values, count):
+    total, largest = (jit.Variable(jit.constant(0, jit.F32, 8)) for _ in range(2))
+    for i in jit.loop(0, count, 8):
+        total.add(values.load(i, 8))
+        largest.set(jit.maximum(largest, values.load(i, 8)))
+    return total.sum(), largest.reduce(jit.maximum)
+
+
+def summarise(words, _):
+    values, out = pointers(words, jit.F32, 2)
+    out[0], out[1] = total_and_largest(values, 24)
+    (out + 2).store_first(0, values.load(0, 8), jit.constant(3, jit.I64))
+    return (values.load(0, 8) > 4).bits().lowest_bit()
+
+
+def test_loops_subroutines_and_partial_stores():
+    out = np.full(7, -1, np.float32)
+    assert run("summarise", summarise, np.arange(24, dtype=np.float32), out) == 5
+    assert out.tolist() == [276, 23, 0, 1, 2, -1, -1]
+
+
+@pytest.mark.parametrize(("values", "out"), [(23, 5), (24, 4)], ids=["load", "store"])
+def test_bounds_checks_catch_a_vector_that_overruns(monkeypatch, values, out):
+    monkeypatch.setattr("gpuncc._jit.pointer.config.BOUNDSCHECK", 1)
+    run("summarise", summarise, np.ones(24, np.float32) * 9, np.zeros(5, np.float32))
+    with pytest.raises(IndexError, match="out of bounds"):
+        run("summarise", summarise, np.ones(values, np.float32) * 9, np.zeros(out, np.float32))
