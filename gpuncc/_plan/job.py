@@ -1,5 +1,6 @@
 """One kind of call, planned once: its engine, its chunks, and how their results are joined."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from math import prod
@@ -16,6 +17,7 @@ from gpuncc._backend.source import readable_dtype
 from gpuncc._engines import engine_for
 from gpuncc._engines.interface.options import Options
 from gpuncc._engines.interface.scores import Chunk, Problem, Replaying, Scorer
+from gpuncc._math.local_peaks import Candidates
 from gpuncc._math.peaks import Peaks
 from gpuncc._plan.chunks import Chunker
 from gpuncc._plan.frames import Frames, Reader
@@ -53,14 +55,24 @@ class Job:
         self._replay: Callable[[Array], Peaks | None] | None = None
         self._searches = 0
 
-    def maps(self, frames: Frames, halo: Shape | None = None) -> Iterator[tuple[Box, Array]]:
-        """Each box with its (G, B, K, *box.windows) maps, in the order of `Layout.boxes`.
+    def candidates(
+        self, frames: Frames, threshold: float, margin: float
+    ) -> Iterator[tuple[Box, Candidates]]:
+        """Each box with its candidates, numbered as in the whole batch and map.
 
-        Where memory runs out, a box comes as its `Layout.halves`.
+        They come in the order of `Layout.boxes`, or where memory runs out of `Layout.halves`.
         """
-        for box, (maps,) in self._run(frames, halo, lambda _, chunk: [self._engine.scores(chunk)]):
-            yield box, maps
-            del maps
+        # They are on the host already, so a relay has nothing to bring back.
+        waiting: deque[Candidates] = deque()
+
+        def search(_box: Box, chunk: Chunk) -> list[Array]:
+            waiting.append(self._engine.candidates(chunk, threshold, margin))
+            return []
+
+        for box, _ in self._run(frames, (1,) * len(self.before), search):
+            number, window, around = waiting.popleft()
+            origin = [r.start for r in box.windows]
+            yield box, Candidates(self.layout.map_numbers(box)[number], window + origin, around)
 
     def scores(self, frames: Frames, out: Any = None) -> Array:
         """All the maps, (*batch, *map), in `out` if it is given."""

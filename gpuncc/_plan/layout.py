@@ -7,6 +7,8 @@ from functools import cached_property, lru_cache
 from math import prod
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from gpuncc._backend import Array, Shape, size_text
 
 T = TypeVar("T")
@@ -105,6 +107,14 @@ class Layout:
         absent = len(self.batch) - rank
         order = [axis - absent for axis in self.order if axis >= absent]
         return xp.permute_dims(array, (*order, *range(rank, array.ndim)))
+
+    def map_numbers(self, box: Box) -> Array:
+        """The flat index in the batch of each of a box's maps, in the engine's order."""
+        numbers = np.zeros(1, np.int64)
+        for axis in self.order:
+            span, stride = box.batch[axis], prod(self.batch[axis + 1 :])
+            numbers = np.add.outer(numbers, stride * np.arange(span.start, span.stop)).ravel()
+        return numbers
 
     def boxes(self, size: Size, halo: Shape) -> Iterator[Box]:
         """Boxes of at most `size` that cover the result.

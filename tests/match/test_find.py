@@ -107,6 +107,15 @@ def test_peaks_between_two_windows_give_one_match_at_any_seam(memory):
     np.testing.assert_allclose(matches.position - matches.index, 0.5, atol=1e-3)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_threshold_of_one_finds_exact_copies_and_no_others(rng, method, dtype):
+    frame, corners = rng.integers(0, 256, (40, 90), np.uint8), rng.integers(0, 30, (12, 2))
+    frame[:, 45:] = frame[:, :45] ^ rng.integers(0, 16, (40, 45), np.uint8)
+    bank = np.array([frame[box(corner, (9, 9))] for corner in corners])
+    matches = gpuncc.Matcher(bank, ndim=2, method=method, dtype=dtype).find(frame, threshold=1)
+    np.testing.assert_array_equal(matches.index[matches.batch[:, 0].argsort()], corners)
+
+
 def test_suppression_is_greedy_and_stops_short_of_min_distance():
     frame = np.zeros(60)
     frame[[10, 20, 30, 45]], frame[[11, 21, 31, 46]] = 1, [0, 0.1, 0.2, 0.3]

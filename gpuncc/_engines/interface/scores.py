@@ -17,6 +17,7 @@ import numpy as np
 from gpuncc._backend import Array, Place, Shape
 from gpuncc._backend.cache import Cache
 from gpuncc._engines.interface.options import Options
+from gpuncc._math.local_peaks import Candidates
 from gpuncc._math.peaks import Peaks
 
 # The accuracy promise, by result precision.
@@ -129,6 +130,9 @@ class Scorer(Protocol):
         """The maps. An engine may fill and return `out`, a view with a contiguous last axis."""
 
     def peaks(self, chunk: Chunk) -> Peaks: ...
+
+    def candidates(self, chunk: Chunk, threshold: float, margin: float) -> Candidates:
+        """What `candidates_in` gives for the maps and the chunk's core. Its batch is (G, B, K)."""
 
 
 class Replaying(Protocol):

@@ -8,8 +8,9 @@ import numpy as np
 
 from gpuncc._backend import HOST, Array, Shape
 from gpuncc._engines.interface.scores import TOLERANCE
-from gpuncc._match.find.candidates import Candidates, summit_peaks, tile_candidates
+from gpuncc._match.find.summits import summit_peaks
 from gpuncc._match.find.suppress import survivors
+from gpuncc._math.local_peaks import Candidates
 from gpuncc._math.peaks import fitted, middle_score, unravel
 from gpuncc._plan.arguments import check_integer, check_number, per_axis
 from gpuncc._plan.frames import Frames
@@ -58,17 +59,13 @@ def find_peaks(job: Job, frames: Frames, wanted: FindOptions) -> tuple[Array, Ar
 def _peaks_of_whole_maps(job: Job, frames: Frames, threshold: float) -> Iterator[Candidates]:
     """The peaks of a few maps at a time, once their last tile is in."""
     layout, tolerance, tiles = job.layout, TOLERANCE[job.problem.precision], []
-    for box, maps in job.maps(frames, (1,) * len(layout.map_shape)):
-        numbers = np.zeros(1, np.int64)
-        for span, n in zip(box.batch, layout.batch, strict=True):
-            numbers = np.add.outer(numbers * n, np.arange(span.start, span.stop)).ravel()
-        maps = job.in_batch_order(maps, box)
-        tiles.append(tile_candidates(job.place, maps, box, numbers, threshold, tolerance))
-        del maps
+    # An exact copy scores 1 only to within the promise.
+    for box, tile in job.candidates(frames, min(threshold, 1 - tolerance), 2 * tolerance):
+        tiles.append(tile)
         if tuple(r.stop for r in box.core) == layout.map_shape:
             found = Candidates(*map(np.concatenate, zip(*tiles, strict=True)))
             # A device that runs short of memory splits a box, so earlier tiles may hold more maps.
-            whole = np.isin(found.map_number, numbers)
+            whole = np.isin(found.map_number, layout.map_numbers(box))
             tiles = [found.rows(~whole)]
             if whole.any():
                 yield summit_peaks(found.rows(whole), layout.map_shape, tolerance)

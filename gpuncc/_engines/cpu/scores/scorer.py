@@ -22,6 +22,7 @@ from gpuncc._engines.cpu.scores.replay import Replay
 from gpuncc._engines.cpu.scores.route import Route, RouteKey, find_route, least_bytes, three_axes
 from gpuncc._engines.interface.scores import Chunk, Cost, Problem, refuse_non_finite
 from gpuncc._jit.threads import scratch
+from gpuncc._math.local_peaks import Candidates, candidates_in
 from gpuncc._math.peaks import Peaks
 
 _DTYPE_CODES = {np.dtype(name): code for code, name in enumerate(LOADABLE)}
@@ -80,6 +81,9 @@ class CpuScorer:
         block, _ = scratch("maps", prod(shape) * self._score_dtype.itemsize)
         maps = self.scores(chunk, np.ndarray(shape, self._score_dtype, block))
         return PeakSearch(maps, chunk.core, shape[:3]).run(self._problem.workers)
+
+    def candidates(self, chunk: Chunk, threshold: float, margin: float) -> Candidates:
+        return candidates_in(self._problem.place, self.scores(chunk), chunk.core, threshold, margin)
 
     def replays(self, chunk: Chunk) -> bool:
         frames, problem = chunk.frames, self._problem

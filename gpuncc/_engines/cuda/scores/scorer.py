@@ -10,6 +10,7 @@ from gpuncc._engines.cuda.kernels import DIRECT_TAPS, PARTS, SLICE, Kernels, hol
 from gpuncc._engines.cuda.scores.paths import DirectPath, Prepared, TransformPath, Work
 from gpuncc._engines.cuda.scores.task import Tiling, sample_format, struct, three
 from gpuncc._engines.interface.scores import Chunk, Cost, Problem, refuse_non_finite
+from gpuncc._math.local_peaks import Candidates, candidates_in
 from gpuncc._math.peaks import Peaks
 
 # CuPy's pool rounds each of some twenty buffers up to 512 bytes.
@@ -100,6 +101,9 @@ class CudaScorer:
         self._kernels.warps("rank_slices", slices, search, maps, *ranked)
         self._kernels.warps("fit_peaks", prod(batch), search, maps, *ranked, *best)
         return best
+
+    def candidates(self, chunk: Chunk, threshold: float, margin: float) -> Candidates:
+        return candidates_in(self._place, self.scores(chunk), chunk.core, threshold, margin)
 
     def _prepared(self, chunk: Chunk, task: np.ndarray[Any, Any], tiling: Tiling) -> Prepared:
         problem, place, variant = self._problem, self._place, self._kernels.variant

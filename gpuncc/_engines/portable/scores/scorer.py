@@ -16,6 +16,7 @@ from gpuncc._engines.portable.scores.luo import Luo
 from gpuncc._engines.portable.scores.method import Method
 from gpuncc._engines.portable.scores.moments import PreparedTemplates, estimate_scores
 from gpuncc._engines.portable.scores.repair import RawSamples, repair
+from gpuncc._math.local_peaks import Candidates, candidates_in
 from gpuncc._math.peaks import Peaks, best_windows
 from gpuncc._math.sliding import flat_windows, sliding
 from gpuncc._math.standardise import ROUNDOFF, centre, standardise
@@ -64,6 +65,9 @@ class PortableScorer:
 
     def peaks(self, chunk: Chunk) -> Peaks:
         return best_windows(self._place, self.scores(chunk), chunk.core)
+
+    def candidates(self, chunk: Chunk, threshold: float, margin: float) -> Candidates:
+        return candidates_in(self._place, self.scores(chunk), chunk.core, threshold, margin)
 
     def _exact_enough(self, chunk: Chunk) -> Array:
         """(G, B, K, *map) scores in float64 or complex128."""

@@ -1,0 +1,64 @@
+"""Local peaks that do not depend on rounding, or on where a map was cut into tiles.
+
+Two tiles may disagree about a window by twice the accuracy promise, and a plateau is level only to
+that accuracy. So each tile reports its *candidates*, the windows that no neighbour clearly beats.
+Candidates that touch form a *summit*, which is one peak.
+"""
+
+from math import prod
+
+import numpy as np
+
+from gpuncc._backend import Array, Shape
+from gpuncc._math.local_peaks import Candidates, neighbour_steps
+from gpuncc._math.peaks import middle_score
+
+# Rounding usually leaves equal scores within this share of the promise: 2e-6 in float32.
+_USUAL_SHARE = 0.02
+
+
+def summit_peaks(found: Candidates, map_shape: Shape, tolerance: float) -> Candidates:
+    """One row for each summit of some whole maps, in the order of maps and windows."""
+    # A spare window on each axis keeps a step off the edge from landing in the next row or map.
+    spaced = [n + 1 for n in map_shape]
+    strides = np.array([prod(spaced[a + 1 :]) for a in range(len(spaced))])
+    keys = found.map_number * prod(spaced) + found.window @ strides
+    order = np.argsort(keys)
+    found, keys = found.rows(order), keys[order]
+    score, summit = middle_score(found.around), _summit_numbers(keys, strides)
+
+    top = np.full(len(keys), -np.inf, score.dtype)
+    np.maximum.at(top, summit, score)
+    # A gentle slope has candidates too, but from its top the way up leaves them.
+    _, stays = _rows_of(keys, keys + _steps_uphill(found.around, strides))
+    is_peak = np.zeros(len(keys), bool)
+    is_peak[summit[stays & (score == top[summit])]] = True
+    level = np.flatnonzero(is_peak[summit] & (score >= top[summit] - _USUAL_SHARE * tolerance))
+    return found.rows(np.sort(level[np.unique(summit[level], return_index=True)[1]]))
+
+
+def _steps_uphill(around: Array, strides: Array) -> Array:
+    """From each key to that of its highest neighbour, or 0 if none is higher."""
+    steps = np.array([(0,) * len(strides), *neighbour_steps(len(strides))])
+    nearest_first = around[:, np.ravel_multi_index(tuple(steps.T + 1), (3,) * len(strides))]
+    return (steps @ strides)[np.nanargmax(nearest_first, axis=1)]
+
+
+def _rows_of(keys: Array, wanted: Array) -> tuple[Array, Array]:
+    """Where each of `wanted` is in the sorted `keys`, and whether it is there."""
+    rows = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return rows, keys[rows] == wanted
+
+
+def _summit_numbers(keys: Array, strides: Array) -> Array:
+    links = []
+    for step in (step for step in neighbour_steps(len(strides)) @ strides if step > 0):
+        rows, there = _rows_of(keys, keys + step)
+        links.append(np.stack([np.flatnonzero(there), rows[there]]))
+    first, second = np.concatenate(links, axis=1)
+    if len(first) == 0:
+        return np.arange(len(keys))
+    from scipy.sparse import coo_array, csgraph
+
+    graph = coo_array((np.ones(len(first), bool), (first, second)), shape=(len(keys), len(keys)))
+    return csgraph.connected_components(graph, directed=False)[1]
