@@ -1,0 +1,129 @@
+"""What the warp fit takes and gives.
+
+A row is a window of a reference image, and a warp that carries it into a moved image. The fit is
+inverse-compositional Gauss-Newton on zero-mean, unit-norm windows. `_math.warps` describes a warp's
+coefficients.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, Protocol
+
+from gpuncc._backend import Array, Place, Shape
+
+WarpModel = Literal["shift", "similarity", "affine", "quadratic"]
+
+
+@dataclass(frozen=True)
+class WarpProblem:
+    """Everything that stays the same from call to call.
+
+    Attributes
+    ----------
+    model
+        A "similarity" is for images only, and has the coefficients of an affine warp. A "shift"
+        reads the moved image through a windowed sinc, and the others through a cubic B-spline.
+    is_complex
+        Whether either image is.
+    modulus
+        Whether the score's modulus is raised, or its real part.
+    budget
+        Bytes of scratch. One row is fitted even if it needs more.
+    held_axes
+        Along these, every sample keeps the displacement that it starts with.
+    reach
+        A row stops unconverged rather than take any sample further than this from its start, and
+        may be started again from there. A "shift" stays within 1 of its rounded start instead.
+    tolerance
+        A row has converged once a step moves no sample further than this.
+    max_steps
+        With 0, the start is only scored.
+    """
+
+    model: WarpModel
+    window: Shape
+    channels: int
+    is_complex: bool
+    modulus: bool
+    demean: bool
+    place: Place
+    workers: int
+    budget: int
+    held_axes: tuple[int, ...] = ()
+    reach: int = 3
+    tolerance: float = 2e-3
+    max_steps: int = 20
+
+
+class WarpImages(NamedTuple):
+    """Raw `values` (B, C, *shape), and `usable` (B, *shape), which is None if all are present.
+
+    Both are on the problem's place, with any strides. Samples that are not finite, and those
+    beyond the edges, are unusable too.
+    """
+
+    values: Array
+    usable: Array | None = None
+
+
+class WarpRows(NamedTuple):
+    """R windows to fit. The arrays are on the host or on the problem's place.
+
+    Attributes
+    ----------
+    reference, moved : (R) int64
+        Which of each stack's images.
+    corner : (R, ndim) int64
+        The window's first sample in the reference, which is 0 for a template. It may hang over.
+    start : (R, ndim, terms) float64
+        A row that holds NaN is not fitted, and nor is one that stretches more than sixfold.
+    held : (R, 2) bool, optional
+        Whether a similarity keeps the angle, and the scale, that it starts with.
+    """
+
+    reference: Array
+    moved: Array
+    corner: Array
+    start: Array
+    held: Array | None = None
+
+
+class FittedWarps(NamedTuple):
+    """On the problem's place. All but `converged` are float64.
+
+    Attributes
+    ----------
+    warp : (R, ndim, terms)
+        Where the row stopped, whether or not it converged.
+    score : (R)
+        The definition's, to about 1e-5, between the window and the moved image interpolated at
+        `warp`. Samples count less if they are interpolated from unusable ones. It is 0 if either
+        side is flat or has no usable sample, and NaN if the row was not fitted.
+    converged : (R) bool
+    overlap : (R)
+        The share of the window's weight that is usable in both images.
+    uncertainty : (R)
+        The standard error of the centre's shift along its worst axis, in samples, if the misfit
+        were white noise. It is large on stripes and edges, and infinite unless `score` is over 0.
+    """
+
+    warp: Array
+    score: Array
+    converged: Array
+    overlap: Array
+    uncertainty: Array
+
+
+class WarpFitter(Protocol):
+    def prepare(self, images: WarpImages) -> Any:
+        """A stack in the form that `fit` reads, for any number of calls on this problem's place.
+
+        Floats of 32 or 64 bits, their complex numbers and integers of up to 32 bits are not copied.
+        """
+
+    def fit(
+        self, reference: Any, moved: Any, rows: WarpRows, weights: Array | None = None
+    ) -> FittedWarps:
+        """Fit windows of one prepared stack in another. No row depends on the others.
+
+        `weights` are (1, *window), or one set for each reference image, on the problem's place.
+        """
