@@ -13,6 +13,7 @@ from gpuncc._jit.records import pack, unpack, word_count, words_of
 from gpuncc._jit.values import (
     F32,
     F64,
+    I32,
     I64,
     U8,
     Kind,
@@ -31,6 +32,7 @@ from gpuncc._jit.values import (
 __all__ = [
     "F32",
     "F64",
+    "I32",
     "I64",
     "U8",
     "Kind",

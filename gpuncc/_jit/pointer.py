@@ -17,6 +17,7 @@ from gpuncc._jit.values import (
     builders,
     call_intrinsic,
     conform,
+    constant,
     lane_numbers,
     minimum,
     staged,
@@ -85,6 +86,22 @@ class Pointer(Staged):
 
     def load(self, offset: Any, lanes: int) -> Value:
         return Value(builders[-1].load(self._at(offset, lanes), align=1), self.kind)
+
+    def load_first(self, offset: Any, lanes: int, count: Value) -> Value:
+        """Load the first `count` lanes, or all if there are fewer. The others are 0."""
+        where = self._at(offset, lanes, minimum(count, lanes))
+        mask, zeros = lane_numbers(lanes) < minimum(count, lanes), constant(0, self.kind, lanes)
+        name = f"llvm.masked.load.{self.kind.suffix(lanes)}.p0"
+        arguments = [where, I32.llvm()(1), mask.ir, zeros.ir]
+        return Value(call_intrinsic(name, self.kind.llvm(lanes), arguments), self.kind)
+
+    def gather(self, offsets: Value) -> Value:
+        """The elements at a vector of offsets, by one load each: microcode can slow x86's own."""
+        vector = ir.Constant(self.kind.llvm(offsets.lanes), ir.Undefined)
+        for number in range(offsets.lanes):
+            element = self[offsets.lane(number).to(I64)]
+            vector = builders[-1].insert_element(vector, element.ir, I32.llvm()(number))
+        return Value(vector, self.kind)
 
     def store_first(self, offset: Any, value: Value, count: Value) -> None:
         """Store the first `count` lanes, or all if there are fewer."""

@@ -99,6 +99,9 @@ class Value:
     def sqrt(self) -> "Value":
         return self._call("sqrt")
 
+    def floor(self) -> "Value":
+        return self._call("floor")
+
     def rsqrt(self) -> "Value":
         """1 / √x, for x in float32's normal range: to 22 bits in float32, and 40 in float64."""
         if self.kind == F32:
@@ -144,7 +147,10 @@ class Value:
         while value.lanes > 1:
             half = value.lanes // 2
             value = combine(*(shuffle(value, value, range(k, k + half)) for k in (0, half)))
-        return Value(builders[-1].extract_element(value.ir, I32.llvm()(0)), self.kind)
+        return value.lane(0)
+
+    def lane(self, number: int) -> "Value":
+        return Value(builders[-1].extract_element(self.ir, I32.llvm()(number)), self.kind)
 
     def sum(self) -> "Value":
         return self.reduce(lambda a, b: a + b)

@@ -5,7 +5,7 @@ Each weight is a polynomial in f (Farrow's structure), and several axes multiply
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -26,11 +26,27 @@ def _tapered_sinc(x: Array) -> Array:
     return np.sinc(x) * np.i0(6 * np.sqrt(np.maximum(1 - x * x / 16, 0)))
 
 
+def _b_spline(x: Array) -> Array:
+    """The cubic one. It interpolates only what `spline_prefilter` has sharpened."""
+    x = np.abs(x)
+    return ((2 - x) ** 3 - 4 * np.maximum(1 - x, 0) ** 3) / 6
+
+
+def _long_sinc(rolloff: float, x: Array) -> Array:
+    """Its response falls from 1 to 0 over about `rolloff` cycles a sample, at the band's edge."""
+    return np.sinc(x) * np.sinc(rolloff * x) * (1 - x * x / 49) ** 3
+
+
 # The kernel, its taps, and the degree of their polynomials.
 _KERNELS: dict[str, tuple[Callable[[Array], Array], int, int]] = {
     "linear": (lambda x: 1 - np.abs(x), 2, 1),
     "cubic": (_keys, 4, 3),
     "sinc": (_tapered_sinc, 8, 5),
+    "spline": (_b_spline, 4, 3),
+    "sharp": (partial(_long_sinc, 0), 14, 7),
+    # With this, shifts on DIC Challenge sample 12 are within 0.01 samples of DICe's. Without a
+    # roll-off they differ by 0.017, in a wave of one sample's period.
+    "soft": (partial(_long_sinc, 0.39), 14, 7),
 }
 
 
@@ -59,3 +75,14 @@ def tap_weights(interpolant: str, fraction: Any) -> list[Any]:
             weight = weight * fraction + coefficient if coefficient else weight * fraction
         weights.append(weight)
     return weights
+
+
+def spline_prefilter() -> np.ndarray[Any, Any]:
+    """Taps that turn samples into the cubic B-spline's coefficients, to about 1e-4.
+
+    The exact filter falls by √3 − 2 a sample, without end. The outer taps stand for all the rest.
+    """
+    pole = np.sqrt(3) - 2
+    taps = np.sqrt(3) * pole ** np.abs(np.arange(-6, 7))
+    taps[[0, -1]] /= 1 - pole
+    return taps

@@ -60,3 +60,18 @@ def test_bounds_checks_catch_a_vector_that_overruns(monkeypatch, values, out):
     run("summarise", summarise, np.ones(24, np.float32) * 9, np.zeros(5, np.float32))
     with pytest.raises(IndexError, match="out of bounds"):
         run("summarise", summarise, np.ones(values, np.float32) * 9, np.zeros(out, np.float32))
+
+
+def pick(words, _):
+    values, out = pointers(words, jit.F32, 2)
+    first = values.load_first(0, 8, jit.constant(3, jit.I64))
+    out[0] = first.floor()
+    out[8] = values.gather(jit.lane_numbers(4) >> 1)
+    out[12] = first.lane(1)
+    return 0
+
+
+def test_partial_loads_floors_gathers_and_lanes():
+    out = np.full(13, 9, np.float32)
+    run("pick", pick, np.float32([1.5, -0.25, 7]), out)
+    assert out.tolist() == [1, -1, 7, 0, 0, 0, 0, 0, 1.5, 1.5, -0.25, -0.25, -0.25]
