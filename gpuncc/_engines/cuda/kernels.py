@@ -1,47 +1,35 @@
-"""The CUDA source, the constants that it shares with the host, and how a kernel is launched."""
+"""Compiling CUDA source, and launching its kernels."""
 
-from functools import cache
-from importlib import resources
-from typing import Any, NamedTuple
+import re
+from functools import cache, lru_cache
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpuncc._engines.interface.scores import TOLERANCE
-from gpuncc._math.quadric import RIDGE
+from gpuncc._backend import Shape
 
-# Each file uses only those before it.
-_FILES = ("basics", "samples", "verdict", "exact", "direct", "stage", "sums", "retry", "peaks")
+# CuPy passes a NumPy array of one element by value.
+Struct: TypeAlias = np.ndarray[Any, Any]
 
 WARP = 32
 # Threads to a block. Every GPU can keep at least four such blocks on a multiprocessor.
 BLOCK = 256
 # About as many threads as the largest GPUs run at once.
-_RESIDENT_THREADS = 2**18
-# Samples to a warp: enough to dwarf its closing reduction.
-SLICE = 1024
-
-# The direct kernel: the most template samples (OpenCV's CUDA matcher turns to FFTs near 250), the
-# frame samples in shared memory (36 KiB in all for complex128, of 48), and windows to a thread.
-DIRECT_TAPS = 256
-DIRECT_PATCH = 2048
-DIRECT_WINDOWS = 4
-
-# An FFT correlation of f with t errs by at most the lesser of this many roundoffs times
-# max|f| ‖t‖₁, and this many times ‖f‖₂ ‖t‖₂, beside a harmless few of its own value. On 1,600
-# hard frames pocketfft reached 7.0 and 2.6. tests/engines/cuda/test_transforms.py holds the device
-# under test to both.
-FFT_PEAK_ROUNDOFFS = 16
-FFT_NORM_ROUNDOFFS = 8
+RESIDENT_THREADS = 2**18
+# The most shared memory that every GPU gives a block. At most 48 KiB of it may be static.
+MOST_SHARED_BYTES = 2**16
 
 KINDS = {"u": "UNSIGNED", "i": "SIGNED", "f": "FLOATING"}
-PARTS = ("real", "abs", "complex")
+_FIELD_TYPES = {"Int3": "3i4", "int": "i4", "Long": "i8", "float": "f4", "double": "f8"}
+_FORMAT = np.dtype([("kind", "i4"), ("bytes", "i4"), ("parts", "i4")])
 
 
 class CudaVariant(NamedTuple):
-    """What the source is compiled for. Everything else is decided at run time."""
+    """What a program is compiled for. `macros` are (name, value) pairs of its own choosing."""
 
-    precision: str
-    is_complex: bool
+    precision: str = "float32"
+    is_complex: bool = False
+    macros: tuple[tuple[str, int], ...] = ()
 
     @property
     def real(self) -> np.dtype[Any]:
@@ -60,32 +48,6 @@ class CudaVariant(NamedTuple):
         return 1 + self.is_complex
 
 
-@cache
-def source() -> str:
-    """One text, since CuPy's cache of compiled kernels would miss a change in an included file."""
-    folder = resources.files(__package__) / "source"
-    return "".join(f'#line 1 "{n}.cu"\n{(folder / f"{n}.cu").read_text()}' for n in _FILES)
-
-
-def compiler_options(variant: CudaVariant) -> tuple[str, ...]:
-    macros = {
-        "REAL": {"float32": "float", "float64": "double"}[variant.precision],
-        "PARTS": variant.parts,
-        "TOLERANCE": TOLERANCE[variant.precision],
-        "RIDGE": RIDGE,
-        "BLOCK": BLOCK,
-        "SLICE": SLICE,
-        "DIRECT_TAPS": DIRECT_TAPS,
-        "DIRECT_PATCH": DIRECT_PATCH,
-        "DIRECT_WINDOWS": DIRECT_WINDOWS,
-        "FFT_PEAK_ROUNDOFFS": FFT_PEAK_ROUNDOFFS,
-        "FFT_NORM_ROUNDOFFS": FFT_NORM_ROUNDOFFS,
-        **{name: code for code, name in enumerate(KINDS.values())},
-        **{f"PART_{name.upper()}": code for code, name in enumerate(PARTS)},
-    }
-    return ("--std=c++17", *(f"-D{name}={value}" for name, value in macros.items()))
-
-
 def holds_exactly(real: np.dtype[Any], dtype: np.dtype[Any]) -> bool:
     if dtype.kind in "ui":
         return dtype.itemsize < real.itemsize
@@ -96,29 +58,74 @@ def pieces(count: int, length: int) -> int:
     return -(-count // length)
 
 
+def three(shape: Shape, fill: int = 1) -> Shape:
+    """`shape` with leading axes added, up to the three of an `Int3`."""
+    return (fill,) * (3 - len(shape)) + tuple(shape)
+
+
+@cache
+def sample_format(dtype: np.dtype[Any]) -> Struct:
+    """The `Format` with which a kernel reads this dtype. There is none for float16."""
+    parts = 2 if dtype.kind == "c" else 1
+    kind = list(KINDS).index({"c": "f", "b": "u"}.get(dtype.kind, dtype.kind))
+    return np.array([(kind, dtype.itemsize // parts, parts)], _FORMAT)
+
+
+@cache
+def struct_layout(source: str, name: str) -> np.dtype[Any]:
+    """The dtype of a struct that holds only `_FIELD_TYPES`, or arrays of them of literal length."""
+    body = re.findall(rf"\nstruct {name} {{(.*?)}};", re.sub("//.*", "", source), re.DOTALL)[0]
+    fields = [
+        (field, _FIELD_TYPES[kind], tuple(map(int, re.findall(r"\d+", lengths))))
+        for kind, names in re.findall(r"(\w+) ([^;]+);", body)
+        for field, lengths in re.findall(r"(\w+)((?:\[\d+\])*)", names)
+    ]
+    return np.dtype(fields, align=True)
+
+
 class Kernels:
     """One variant's kernels, on the current device and stream. Compiled when first launched.
 
     CuPy checks no argument and ignores strides: arrays must be C-contiguous, and scalars NumPy's.
-    Grids have one axis, the only one that goes past 65,535.
+    None is a null pointer. Grids have one axis, the only one that goes past 65,535.
     """
 
-    def __init__(self, variant: CudaVariant) -> None:
+    def __init__(
+        self, source: str, options: tuple[str, ...], variant: CudaVariant, block: int
+    ) -> None:
         import cupy
 
-        self.variant = variant
-        module = cupy.RawModule(code=source(), options=compiler_options(variant))
-        self._kernel = cache(module.get_function)
+        self.variant, self.block = variant, block
+        self._kernel = cache(cupy.RawModule(code=source, options=options).get_function)
+        self._granted: set[str] = set()
 
-    def blocks(self, name: str, count: int, *arguments: Any, threads: int = BLOCK) -> None:
-        self._kernel(name)((count,), (threads,), arguments)
+        @lru_cache(maxsize=256)
+        def struct(name: str, /, **fields: Any) -> Struct:
+            """A struct of the source, to pass by value. Every field is a number or a tuple."""
+            layout = struct_layout(source, name)
+            return np.array([tuple(fields[field] for field in layout.names or ())], layout)
+
+        self.struct = struct
+
+    def blocks(
+        self, name: str, count: int, *arguments: Any, threads: int = 0, shared_bytes: int = 0
+    ) -> None:
+        """`count` blocks, each with `shared_bytes` of `dynamic_shared()` memory."""
+        kernel = self._kernel(name)
+        if shared_bytes and name not in self._granted:
+            # Once and for all, so that no thread lowers the limit under another's launch.
+            kernel.max_dynamic_shared_size_bytes = MOST_SHARED_BYTES - kernel.shared_size_bytes
+            self._granted.add(name)
+        kernel((count,), (threads or self.block,), arguments, shared_mem=shared_bytes)
 
     def warps(self, name: str, count: int, *arguments: Any) -> None:
-        self.blocks(name, pieces(count, BLOCK // WARP), *arguments)
+        """At least `count` warps. The spare ones must return at once."""
+        self.blocks(name, pieces(count, self.block // WARP), *arguments)
 
     def threads(self, name: str, count: int, *arguments: Any) -> None:
-        self.blocks(name, pieces(count, BLOCK), *arguments)
+        """At least `count` threads."""
+        self.blocks(name, pieces(count, self.block), *arguments)
 
     def through_list(self, name: str, windows: int, *arguments: Any) -> None:
         """For a kernel whose threads take turns through the doubtful among `windows`."""
-        self.threads(name, min(pieces(windows, 2), _RESIDENT_THREADS), *arguments)
+        self.threads(name, min(pieces(windows, 2), RESIDENT_THREADS), *arguments)

@@ -1,45 +1,45 @@
-"""Run by test_sanitizers.py, in a process that has AddressSanitizer loaded."""
+"""Run by test_programs.py with a program's name, in a process that has AddressSanitizer loaded.
 
+It runs the program's trials, and the hard inputs that a test module of this folder lists for it:
+``SANITIZED = {name: function}``, where ``function(cupy, machine)`` makes the calls.
+"""
+
+import sys
 import warnings
+from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 
-import gpuncc
 from gpuncc._backend import Place
-from gpuncc._engines.cuda.scores import scorer as engine
-from gpuncc._engines.cuda.scores import task
-from tests.cases import DTYPES, hard_case, option_case
+from tests.engines.cuda.programs import PROGRAMS, kernel_names
 from tests.engines.cuda.stand_in import installed
 
+OVERRUN = """
+#define KERNEL extern "C" __global__ void
+KERNEL overrun(float* values) { values[threadIdx.x] = 0; }
+"""
 
-def main():
+
+def main(name):
+    program = PROGRAMS[name]
+    files = [p for p in Path(__file__).parent.glob("test_*.py") if "\nSANITIZED" in p.read_text()]
+    listed = [import_module(f"{__package__}.{path.stem}").SANITIZED for path in files]
     warnings.simplefilter("error")
-    cases = [hard_case(4, dtype, ndim=1 + i % 3) for i, dtype in enumerate(DTYPES)]
-    cases += [option_case(seed, hard=True) for seed in range(3, 11)]
-    task.LONGEST_TRANSFORM.update({1: 256, 2: 16, 3: 8})
     with installed() as machine:
         import cupy
 
-        for i, (frames, template, options) in enumerate(cases):
-            kept = {"ndim", "channel_axis", "part", "demean"}
-            options = {name: options[name] for name in kept & set(options)}
-            # Two variants between them hold all of the source, and each takes seconds to build.
-            options["dtype"] = "f8" if "c" in (frames.dtype.kind, template.dtype.kind) else "f4"
-            engine.DIRECT_TAPS, machine.reverse_threads = [0, 256][i % 2], i % 4 < 2
-            matcher = gpuncc.Matcher(template, **options)
-            call = matcher.scores if options.get("part") == "complex" else matcher.locate
-            call(cupy.asarray(frames))
-        print("clean after", *sorted(set(machine.names("kernel"))), flush=True)
-
-        # The planted bug: the list of doubtful windows is too short.
-        empty = Place.empty
-        Place.empty = lambda place, shape, dtype: empty(
-            place, (shape[0] // 8,) if dtype is np.uint32 else shape, dtype
-        )
-        frame = np.linspace(1, 2, 3000, dtype=np.float32)
-        frame[0] = 1e30
-        gpuncc.ncc(cupy.asarray(frame), frame[1:301])
+        for i, variant in enumerate(program.variants):
+            machine.reverse_threads = i % 2 == 1
+            program.on(Place.of(cupy.empty(1)), variant)
+        for functions in listed:
+            if name in functions:
+                functions[name](cupy, machine)
+        launched = kernel_names(program).intersection(machine.names("kernel"))
+        print("clean after", *sorted(launched), flush=True)
+        overrun = cupy.RawModule(code=OVERRUN).get_function("overrun")
+        overrun((1,), (32,), (cupy.asarray(np.zeros(600, np.float32))[-31:],))
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpuncc
-from gpuncc._engines.cuda.scores import task
+from gpuncc._engines.cuda.scores import scorer, task
 from gpuncc._engines.cuda.scores.scorer import CudaScorer
 from gpuncc._plan.frames import Frames
 from tests.cases import DTYPES, Case, hard_case, noise, option_case, peer_failures, random_shapes
@@ -193,3 +193,19 @@ def test_the_papers_result(cupy, real_data):
     match = gpuncc.Matcher(first[249:303, 307:355]).locate(cupy.asarray(second))
     assert match.index.get().tolist() == [266, 271]
     assert float(match.score) == pytest.approx(0.67349315232682, abs=1e-4)
+
+
+def hard_inputs(cupy, machine):
+    cases = [hard_case(4, dtype, ndim=1 + i % 3) for i, dtype in enumerate(DTYPES)]
+    cases += [option_case(seed, hard=True) for seed in range(3, 11)]
+    task.LONGEST_TRANSFORM.update({1: 256, 2: 16, 3: 8})
+    for i, (frames, template, options) in enumerate(cases):
+        kept = {"ndim", "channel_axis", "part", "demean"}
+        options = {name: options[name] for name in kept & set(options)}
+        scorer.DIRECT_TAPS, machine.reverse_threads = [0, 256][i % 2], i % 4 < 2
+        matcher = gpuncc.Matcher(template, **options)
+        call = matcher.scores if options.get("part") == "complex" else matcher.locate
+        call(cupy.asarray(frames))
+
+
+SANITIZED = {"scores": hard_inputs}

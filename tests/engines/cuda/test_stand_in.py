@@ -1,6 +1,7 @@
 """The stand-in has CuPy's names and signatures, and a planted bug of each kind fails on it."""
 
 import inspect
+import operator
 import pkgutil
 import re
 
@@ -9,9 +10,8 @@ import pytest
 
 import gpuncc
 from gpuncc._backend import Place, relay
-from gpuncc._engines.cuda import kernels
-from gpuncc._engines.cuda import scores as cuda
-from gpuncc._engines.cuda.scores import transforms
+from gpuncc._engines.cuda import kernels, program
+from gpuncc._engines.cuda.scores import PROGRAM, transforms
 from tests.cases import noise
 from tests.engines.cuda import stand_in
 from tests.engines.cuda.stand_in import DeviceFault
@@ -80,6 +80,34 @@ def test_functions_are_held_to_cupys_signatures(cupy, machine):
     with pytest.raises(TypeError, match="Unsupported type"):
         cupy.zeros(3) + np.zeros(3)
     assert not hasattr(cupy, "busday_count")
+
+
+@pytest.mark.parametrize("name", ["matmul", "tensordot", "einsum", "linalg.pinv", "linalg.solve"])
+def test_what_needs_a_library_beyond_the_extras_is_refused(cupy, machine, name):
+    square = cupy.eye(2)
+    with pytest.raises(ImportError, match="cuBLAS"):
+        operator.attrgetter(name)(cupy)(square, square)
+    with pytest.raises(ImportError, match="cuBLAS"):
+        square @ square
+
+
+def test_no_allowed_function_names_such_a_library():
+    cupy = require_cupy()
+    functions = [getattr(cupy, name, None) for name in stand_in.allowed.ALLOWED["cupy"]]
+    texts = [inspect.getsource(f) for f in functions if inspect.isfunction(f)]
+    assert len(texts) > 80
+    beyond = r"cublas|cusolver|cusparse|curand|linalg\.|matmul\(|dot\(| @ "
+    assert not re.findall(beyond, re.sub(r'(?s)""".*?"""', "", "".join(texts)))
+
+
+def test_dtypes_are_cupys(cupy, machine):
+    with pytest.raises(ValueError, match="Unsupported dtype"):
+        cupy.asarray(np.array(["text"]))
+    # NumPy has both of these.
+    with pytest.raises(TypeError, match="Wrong type"):
+        cupy.logical_and(cupy.zeros(2, "c8"), 1j)
+    with pytest.raises(TypeError, match="Wrong arguments"):
+        cupy.sqrt(cupy.zeros(2), where=True)
 
 
 @pytest.fixture
@@ -166,9 +194,9 @@ def test_a_planted_early_release_of_a_chunks_buffers(machine, monkeypatch, rng):
 
 @pytest.mark.parametrize("reverse", [False, True])
 def test_a_planted_missing_barrier(cupy, machine, monkeypatch, rng, reverse):
-    text = kernels.source().replace("return __syncthreads_or(frail);", "return frail;")
-    monkeypatch.setattr(kernels, "source", lambda: text)
-    monkeypatch.setattr(cuda, "_proven", {})
+    text = PROGRAM.source().replace("return __syncthreads_or(frail);", "return frail;")
+    monkeypatch.setattr(program.Program, "source", lambda self: text)
+    monkeypatch.setattr(program, "_proven", {})
     machine.reverse_threads = reverse
     with pytest.warns(RuntimeWarning, match="scores for a template of shape .3, 5. differ"):
         gpuncc.ncc(cupy.asarray(noise(rng, 50)), noise(rng, 5))

@@ -3,16 +3,16 @@
 import pytest
 
 import gpuncc
-from gpuncc._engines.cuda import kernels
-from gpuncc._engines.cuda import scores as cuda
+from gpuncc._engines.cuda import kernels, program
 from tests.cases import noise
+from tests.engines.cuda.programs import PROGRAMS, kernel_names
 from tests.oracle import assert_keeps_promise, oracle
 
 
 @pytest.fixture
 def case(machine, monkeypatch, rng):
     """Frames, a template and their scores, for a device that has had no trial yet."""
-    monkeypatch.setattr(cuda, "_proven", {})
+    monkeypatch.setattr(program, "_proven", {})
     frames, template = noise(rng, (2, 60)), noise(rng, 7)
     return frames, template, oracle(frames, template)
 
@@ -31,7 +31,7 @@ def falls_back_once(cupy, machine, case, cause):
 
 def test_the_trial_launches_every_kernel_once_for_each_device(cupy, machine, case):
     frames, template, _ = case
-    every = {part.partition("(")[0] for part in kernels.source().split("\nKERNEL ")[1:]}
+    every = kernel_names(PROGRAMS["scores"])
     for device, expected in ((0, every), (0, {"standardise", "direct", "repair"}), (1, every)):
         machine.launches.clear()
         with cupy.cuda.Device(device):
@@ -40,7 +40,7 @@ def test_the_trial_launches_every_kernel_once_for_each_device(cupy, machine, cas
 
 
 def test_kernels_that_do_not_compile(cupy, machine, monkeypatch, case):
-    monkeypatch.setattr(kernels, "source", lambda: '#include "absent.h"\n')
+    monkeypatch.setattr(program.Program, "source", lambda self: '#include "absent.h"\n')
     falls_back_once(cupy, machine, case, "CompileException.*absent.h")
 
 

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuncc._backend import Array, Shape
-from gpuncc._engines.cuda.kernels import DIRECT_WINDOWS, SLICE, WARP, Kernels, holds_exactly, pieces
-from gpuncc._engines.cuda.scores.task import Tiling, direct_tiling, struct, three, transform_tiling
+from gpuncc._engines.cuda.kernels import WARP, Kernels, holds_exactly, pieces, three
+from gpuncc._engines.cuda.scores.constants import DIRECT_WINDOWS, SLICE
+from gpuncc._engines.cuda.scores.task import Tiling, direct_tiling, transform_tiling
 from gpuncc._engines.cuda.scores.transforms import spectrum_shape, transform
 from gpuncc._engines.interface.scores import Cost, Problem
 
@@ -122,7 +123,7 @@ class TransformPath:
         # Each of a scan's six levels rounds sums of 32 gains in all, and a gain is 1/m of the most.
         # Beside one loud sample, a level rounds that sample twice at most.
         roundings += pieces(segment + m, WARP) * (1 + pieces(6 * WARP, m)) + 24
-        rows = struct(
+        rows = self._kernels.struct(
             "Rows", held=sums.flags.shape[1:], segment=segment, drift=roundings * 2.0**-53
         )
         pooled = None
@@ -164,7 +165,7 @@ class TransformPath:
         before, after = held[: axis + 1], held[axis + 2 :]
         total = np.complex128 if self._variant.is_complex else np.float64
         slid = [self._empty((*before, windows, *after), t) for t in (total, np.float64, np.uint8)]
-        description = struct(
+        description = self._kernels.struct(
             "Pass",
             axis=axis,
             outer=prod(before),

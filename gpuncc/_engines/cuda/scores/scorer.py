@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from gpuncc._backend import Array, Shape
-from gpuncc._engines.cuda.kernels import DIRECT_TAPS, PARTS, SLICE, Kernels, holds_exactly, pieces
+from gpuncc._engines.cuda.kernels import Kernels, holds_exactly, pieces, sample_format, three
+from gpuncc._engines.cuda.scores.constants import DIRECT_TAPS, PARTS, SLICE
 from gpuncc._engines.cuda.scores.paths import DirectPath, Prepared, TransformPath, Work
-from gpuncc._engines.cuda.scores.task import Tiling, sample_format, struct, three
+from gpuncc._engines.cuda.scores.task import Tiling
 from gpuncc._engines.interface.scores import Chunk, Cost, Problem, refuse_non_finite
 from gpuncc._math.local_peaks import Candidates, candidates_in
 from gpuncc._math.peaks import Peaks
@@ -48,7 +49,7 @@ class CudaScorer:
         (groups, count), bank = chunk.frames.shape[:2], len(chunk.bank)
         frame = tuple(chunk.frames.shape[3:])
         tiling, map_shape = self._path.tiling(frame), problem.map_shape(frame)
-        task = struct(
+        task = self._kernels.struct(
             "Task",
             frame=three(frame),
             window=three(problem.window),
@@ -83,7 +84,7 @@ class CudaScorer:
     def peaks(self, chunk: Chunk) -> Peaks:
         maps, empty, ndim = self.scores(chunk), self._place.empty, len(chunk.core)
         batch, core = maps.shape[:3], tuple(map(len, chunk.core))
-        search = struct(
+        search = self._kernels.struct(
             "Search",
             map=three(maps.shape[3:]),
             corner=three(tuple(r.start for r in chunk.core), 0),

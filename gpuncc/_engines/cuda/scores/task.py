@@ -1,61 +1,17 @@
-"""The structs that kernels take by value, and how a frame is cut into tiles.
-
-CuPy passes a NumPy array of one element by value. Each dtype here mirrors a struct of the source.
-"""
+"""How a frame is cut into tiles."""
 
 from functools import lru_cache
 from math import prod
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from gpuncc._backend import Shape
 from gpuncc._backend.fft import fast_length
-from gpuncc._engines.cuda.kernels import (
-    BLOCK,
-    DIRECT_PATCH,
-    DIRECT_WINDOWS,
-    KINDS,
-    WARP,
-    pieces,
-)
+from gpuncc._engines.cuda.kernels import BLOCK, WARP, pieces, three
+from gpuncc._engines.cuda.scores.constants import DIRECT_PATCH, DIRECT_WINDOWS
 
 # The longest transform of an axis, by the number of axes, unless the template asks for more. A row
 # this long still fits a block's shared memory, so cuFFT needs one pass for each axis.
 LONGEST_TRANSFORM = {1: 4096, 2: 1024, 3: 256}
-
-
-def _layout(shapes: str = "", integers: str = "", doubles: str = "") -> np.dtype[Any]:
-    groups = ((shapes, "3i4"), (integers, "i4"), (doubles, "f8"))
-    return np.dtype([(name, kind) for names, kind in groups for name in names.split()], align=True)
-
-
-STRUCTS = {
-    "Task": _layout(
-        "frame window map tiles step padded", "groups frames bank channels demean part"
-    ),
-    "Format": _layout(integers="kind bytes parts"),
-    "Pass": _layout(integers="axis outer length inner window windows segment"),
-    "Rows": _layout("held", "segment", "drift"),
-    "Search": _layout("map corner core", "maps ndim"),
-}
-
-
-@lru_cache(maxsize=256)
-def struct(name: str, /, **fields: Any) -> np.ndarray[Any, Any]:
-    layout = STRUCTS[name]
-    return np.array([tuple(fields[field] for field in layout.names or ())], layout)
-
-
-def sample_format(dtype: np.dtype[Any]) -> np.ndarray[Any, Any]:
-    parts = 2 if dtype.kind == "c" else 1
-    kind = list(KINDS).index("f" if dtype.kind == "c" else dtype.kind)
-    return struct("Format", kind=kind, bytes=dtype.itemsize // parts, parts=parts)
-
-
-def three(shape: Shape, fill: int = 1) -> Shape:
-    """`shape` with leading axes added, up to the three that every kernel works on."""
-    return (fill,) * (3 - len(shape)) + tuple(shape)
 
 
 class Tiling(NamedTuple):

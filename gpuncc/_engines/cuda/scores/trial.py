@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuncc._backend import HOST, Place, Shape
+from gpuncc._backend import HOST, Place
 from gpuncc._backend.cache import Cache
 from gpuncc._engines.cuda.kernels import Kernels
+from gpuncc._engines.cuda.program import compare
 from gpuncc._engines.cuda.scores.scorer import CudaScorer
 from gpuncc._engines.interface.options import Options
 from gpuncc._engines.interface.scores import TOLERANCE, Chunk, Problem
@@ -17,10 +18,6 @@ from gpuncc._math.peaks import best_windows
 _FRAME = (30, 70)
 # One window for the direct kernel, and one for the transforms.
 _WINDOWS = ((3, 5), (13, 21))
-
-
-class DisagreementError(Exception):
-    """The kernels ran, and their answer is wrong."""
 
 
 def try_kernels(place: Place, kernels: Kernels) -> None:
@@ -60,16 +57,7 @@ def try_kernels(place: Place, kernels: Kernels) -> None:
         problem = replace(on_host, templates=place.put(on_host.templates), place=place)
         engine, chunk = CudaScorer(problem, kernels), chunk._replace(frames=place.put(frames))
         maps, tolerance = place.to_host(engine.scores(chunk)), TOLERANCE[variant.precision]
-        _compare("scores", window, maps, expected, tolerance)
+        compare(f"scores for a template of shape {window}", maps, expected, tolerance)
         peaks = zip(engine.peaks(chunk), best_windows(HOST, maps, chunk.core), strict=True)
         for found, right in peaks:
-            _compare("peaks", window, place.to_host(found), right, tolerance)
-
-
-def _compare(what: str, window: Shape, found: Any, expected: Any, tolerance: float) -> None:
-    wrong = ~np.isclose(found, expected, rtol=0, atol=tolerance, equal_nan=True)
-    if wrong.any():
-        raise DisagreementError(
-            f"{wrong.sum()} of {wrong.size} {what} for a template of shape {window} differ from "
-            f"the portable engine's, such as {found[wrong][0]} for {expected[wrong][0]}"
-        )
+            compare("peaks", place.to_host(found), right, tolerance)

@@ -1,16 +1,11 @@
-// Shapes, values and teamwork. The files of this folder are joined in the order that kernels.py
-// gives, and compiled with REAL (float or double), PARTS (1, or 2 if complex) and its constants.
+// Shapes, values and teamwork. Every program starts with the files of this folder, and is compiled
+// with REAL (float or double), PARTS (1, or 2 if complex), BLOCK and its own constants.
 //
-// Every search has three axes here, the leading ones of length 1. Arrays are C-contiguous:
-//
-//     frames (G, B, C, *frame)    units (G, K, C, *window)    maps (G, B, K, *map)
-//
-// A chunk has under 2^31 windows, so only offsets into whole arrays need 64 bits.
 // No lambda may take `auto`: CUDA 12's NVRTC would make it a host function.
 
 #define DEVICE __device__ __forceinline__
-// Two blocks to a multiprocessor allow 128 registers. Left to aim higher, the compiler spills.
-#define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK, 2)
+// 512 threads to a multiprocessor allow 128 registers. Left to aim higher, the compiler spills.
+#define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK, (511 + BLOCK) / BLOCK)
 
 // For loops of unknown length, whose unrolling would cost registers and seconds of compilation.
 #define ROLLED _Pragma("unroll 1")
@@ -23,6 +18,11 @@ typedef unsigned long long Bits;
 
 template <class T> struct alignas(PARTS * sizeof(T)) Value {
     T part[PARTS];
+};
+
+// For spectra, which are complex whatever PARTS is.
+struct alignas(2 * sizeof(Real)) Complex {
+    Real real, imag;
 };
 
 template <class T> DEVICE T power(Value<T> v) {
@@ -81,33 +81,6 @@ template <class Visit> DEVICE void walk(int first, int end, int stride, Int3 sha
     }
 }
 
-// A chunk's shapes and options; task.py holds the same layout. Frames are cut into `tiles`, each
-// with `step` windows (fewer at the far edges), whose samples fit in `padded`.
-struct Task {
-    Int3 frame, window, map, tiles, step, padded;
-    int groups, frames, bank, channels, demean, part;
-};
-
-struct Tile {
-    int frame;  // among all G B
-    Int3 corner, windows, samples;
-};
-
-DEVICE int tile_count(const Task& task) { return task.groups * task.frames * volume(task.tiles); }
-
-DEVICE Tile tile_at(const Task& task, int index) {
-    const Int3 at = unravel(index % volume(task.tiles), task.tiles), step = task.step;
-    const Int3 corner = {at.z * step.z, at.y * step.y, at.x * step.x};
-    const Int3 windows = {min(step.z, task.map.z - corner.z), min(step.y, task.map.y - corner.y),
-                          min(step.x, task.map.x - corner.x)};
-    return {index / volume(task.tiles), corner, windows, windows + task.window + Int3{-1, -1, -1}};
-}
-
-// The index among all G K of a frame's k-th template.
-DEVICE int template_of(const Task& task, int frame, int k) {
-    return frame / task.frames * task.bank + k;
-}
-
 // Teams: the threads that share one piece of work. All of a team must call its reductions, and
 // all get the same result.
 
@@ -152,3 +125,20 @@ template <class Team, class T> DEVICE T min_over(T value) {
 }
 
 DEVICE int pieces(int count, int length) { return (count + length - 1) / length; }
+
+// The memory that a launch asked for with `shared_bytes`.
+template <class T> DEVICE T* dynamic_shared() {
+    extern __shared__ double2 dynamic_memory[];
+    return (T*)dynamic_memory;
+}
+
+// Kahan's sum, whose error does not grow with the number of terms.
+template <class T> struct Sum {
+    T total = 0, lost = 0;
+
+    DEVICE void add(T term) {
+        const T corrected = term - lost, next = total + corrected;
+        lost = (next - total) - corrected;
+        total = next;
+    }
+};

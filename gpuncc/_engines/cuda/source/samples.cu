@@ -9,7 +9,7 @@ typedef Long Key;
 
 constexpr Bits TOP_BIT = 1ull << 63;
 
-// task.py holds the same layout. `bytes` is the size of one of a sample's `parts`.
+// `bytes` is the size of one of a sample's `parts`.
 struct Format {
     int kind, bytes, parts;
 };
@@ -60,6 +60,11 @@ template <class T> DEVICE T deviation(Key sample, Key origin, Format format, T s
                            : T(Bits(sample) - Bits(origin)) * scale;
 }
 
+// One part of a sample as a number, rounded if T cannot hold it. Real samples have a part 1 of 0.
+template <class T> DEVICE T sample_as(const void* data, Format format, Long sample, int part = 0) {
+    return deviation(fetch(data, format, sample, part), zero_key(format), format, T(1));
+}
+
 // The power of two that brings `reach`, which may have overflowed, nearest to [1, 2).
 template <class T> DEVICE T scale_for(T reach) {
     constexpr int top = Limits<T>::top_exponent;
@@ -81,9 +86,3 @@ struct Samples {
         return fetch(data, format, index(channel, at), part);
     }
 };
-
-DEVICE Samples frame_samples(const void* frames, Format format, const Task& task, int frame,
-                             Int3 corner) {
-    const Long first = Long(frame) * task.channels * volume(task.frame);
-    return {frames, format, first + ravel(corner, task.frame), task.frame};
-}

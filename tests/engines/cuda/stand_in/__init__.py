@@ -1,7 +1,8 @@
 """A stand-in for CuPy and its GPUs, on which the package's own code runs unchanged.
 
 Its modules are built name by name from the installed CuPy, so a name that CuPy lacks is missing
-here too. array-api-compat's real CuPy wrappers run on top of it.
+here too, and a function that is not `allowed` raises. array-api-compat's real CuPy wrappers run on
+top of it.
 """
 
 import gc
@@ -17,8 +18,8 @@ import array_api_compat
 import numpy as np
 
 from gpuncc._backend import fft, relay
-from gpuncc._engines.cuda import scores as cuda
-from tests.engines.cuda.stand_in import arrays, hardware, launch
+from gpuncc._engines.cuda import program
+from tests.engines.cuda.stand_in import allowed, arrays, hardware, launch
 from tests.engines.cuda.stand_in.hardware import DeviceFault, machine
 from tests.requirements import require_cupy
 
@@ -72,7 +73,9 @@ def _mirror(name):
         if value is counterpart or is_error or isinstance(value, int | float):
             setattr(module, member, value)
         elif callable(value) and callable(counterpart):
-            setattr(module, member, arrays.mirror(member, value, counterpart))
+            is_allowed = member in allowed.ALLOWED[name] or type(value).__name__ == "ufunc"
+            mirrored = arrays.mirror(member, value, counterpart)
+            setattr(module, member, mirrored if is_allowed else allowed.refusal(f"{name}.{member}"))
     vars(module).update(HAND_MADE[name])
     if hasattr(real, "__all__"):
         module.__all__ = [member for member in real.__all__ if hasattr(module, member)]
@@ -112,7 +115,9 @@ def installed():
     with ExitStack() as stack:
         stack.enter_context(_in_place_of_cupy(_modules()))
         # What the package remembers about devices must not pass to or from a real one.
-        stack.enter_context(mock.patch.multiple(cuda, _proven=_proven_on_stand_in, _failed=set()))
+        stack.enter_context(
+            mock.patch.multiple(program, _proven=_proven_on_stand_in, _failed=set())
+        )
         stack.enter_context(mock.patch.object(fft, "_latest", type(fft._latest)()))
         stack.callback(relay._copy_streams.cache_clear)
         relay._copy_streams.cache_clear()

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from tests.engines.cuda.stand_in.allowed import DTYPES, WAITING, refusal, ufunc_dtypes
 from tests.engines.cuda.stand_in.hardware import (
     GARBAGE,
     Device,
@@ -16,8 +17,6 @@ from tests.engines.cuda.stand_in.hardware import (
     machine,
 )
 
-# Their results' shapes depend on the data, so CuPy reads from the device to make them.
-WAITING = {"nonzero", "flatnonzero", "argwhere", "unique", "nanmax", "nanmin", "bincount", "repeat"}
 _pinned = weakref.WeakValueDictionary()
 
 
@@ -72,6 +71,13 @@ def mirror(name, real, numpy_function):
             signature.bind(*args, **kwargs)
         return call(name, numpy_function, *args, **kwargs)
 
+    def in_cupys_dtype(*args, **kwargs):
+        dtypes, result = ufunc_dtypes(real, args, kwargs), numpy_function(*args, **kwargs)
+        chosen = kwargs or len(args) > real.nin or real.nout > 1
+        return result if chosen else result.astype(dtypes[0], copy=False)
+
+    if type(real).__name__ == "ufunc" and isinstance(numpy_function, np.ufunc):
+        return lambda *args, **kwargs: call(name, in_cupys_dtype, *args, **kwargs)
     return function
 
 
@@ -92,7 +98,7 @@ class ndarray:
     __hash__ = None
 
     def __init__(self, host, memory=None):
-        if host.dtype.char in "gG" or not host.dtype.isnative:
+        if host.dtype.char not in DTYPES or not host.dtype.isnative:
             raise ValueError(f"Unsupported dtype {host.dtype}")
         self.host, self.memory = host, memory or Memory(host.nbytes)
 
@@ -183,14 +189,17 @@ for _name in ["shape", "dtype", "ndim", "size", "nbytes", "itemsize", "flags", "
     setattr(ndarray, _name, property(lambda self, name=_name: getattr(self.host, name)))
 for _name in ["real", "imag", "T"]:
     setattr(ndarray, _name, property(lambda s, n=_name: call(n, operator.attrgetter(n), s)))
-for _name in ["astype", "copy", "reshape", "view", "any", "all", "sum", "max", "min", "argsort"]:
+for _name in ["astype", "copy", "reshape", "view", "ravel", "transpose", "argsort"]:
     setattr(ndarray, _name, _method(_name))
-for _name in ["eq", "ne", "lt", "le", "gt", "ge", "neg", "invert", "abs", "matmul"]:
+for _name in ["any", "all", "sum", "max", "min"]:
+    setattr(ndarray, _name, _method(_name))
+for _name in ["eq", "ne", "lt", "le", "gt", "ge", "neg", "invert", "abs"]:
     setattr(ndarray, f"__{_name}__", _method(f"__{_name}__"))
 for _name in "add sub mul truediv floordiv mod pow and or xor rshift lshift".split():  # noqa: SIM905
     setattr(ndarray, f"__{_name}__", _method(f"__{_name}__"))
     setattr(ndarray, f"__r{_name}__", _method(f"__r{_name}__"))
     setattr(ndarray, f"__i{_name}__", _in_place(f"__{_name}__"))
+ndarray.__matmul__ = refusal("@")
 for _type in (bool, int, float, complex):
     setattr(ndarray, f"__{_type.__name__}__", lambda self, to=_type: to(self.get()))
 

@@ -18,11 +18,11 @@
 #define __global__
 #define __forceinline__ inline
 #define __launch_bounds__(...)
-#define __shared__ static
 #define UNCHECKED __attribute__((noinline, no_sanitize("address", "undefined")))
 
-using std::fabs, std::fmax, std::fmin, std::ilogb, std::isfinite, std::isnan, std::max, std::min,
-    std::scalbn, std::sqrt;
+using std::atan2, std::ceil, std::copysign, std::cos, std::exp, std::fabs, std::floor, std::fma,
+    std::fmax, std::fmin, std::hypot, std::ilogb, std::isfinite, std::isinf, std::isnan, std::log,
+    std::max, std::min, std::rint, std::scalbn, std::sin, std::sqrt;
 
 static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
 
@@ -35,7 +35,7 @@ constexpr int MOST_THREADS = 1024, STACK_BYTES = 64 * 1021;
 struct Fiber {
     void* resume[5];
     State state;
-    int round;
+    int round, votes;
     bool born;
 };
 
@@ -43,6 +43,16 @@ static Fiber fibers[MOST_THREADS], scheduler;
 static std::function<void()> kernel_body;
 // Two rounds, since a fast lane posts its next value before a slow one has read the last.
 static unsigned long long posted[2][MOST_THREADS];
+
+// The launch's shared memory: the dynamic part, and the size of all that it has reached.
+constexpr size_t MOST_SHARED_BYTES = 1 << 16;
+static void* dynamic;
+static size_t shared_bytes;
+static int launches;
+
+inline void hold(int& seen, size_t bytes) {
+    if (std::exchange(seen, launches) != launches) shared_bytes += bytes;
+}
 
 // swapcontext makes a system call each time, so it only gives birth; these switch in nanoseconds.
 UNCHECKED static void jump(Fiber& to) { __builtin_longjmp(to.resume, 1); }
@@ -81,7 +91,8 @@ static bool all_alike(int first, int count) {
 
 static const char* run_block(bool reversed) {
     const int warps = blockDim.x / 32;
-    for (unsigned thread = 0; thread < blockDim.x; ++thread) fibers[thread].round = 0;
+    for (unsigned thread = 0; thread < blockDim.x; ++thread)
+        fibers[thread].round = fibers[thread].votes = 0;
     do {
         for (int w = 0; w < warps; ++w) {
             const int first = 32 * (reversed ? warps - 1 - w : w);
@@ -132,17 +143,20 @@ void call(void (*kernel)(Parameters...), void** arguments, std::index_sequence<I
 
 template <class... Parameters>
 const char* launch(void (*kernel)(Parameters...), unsigned grid, unsigned block, void** arguments,
-                   bool reversed) {
+                   bool reversed, size_t dynamic_bytes) {
+    ++launches, shared_bytes = dynamic_bytes;
+    free(dynamic), dynamic = malloc(dynamic_bytes);
     kernel_body = [=] { call(kernel, arguments, std::index_sequence_for<Parameters...>()); };
     gridDim.x = grid, blockDim.x = block;
     for (unsigned b = 0; b < grid; ++b) {
         blockIdx.x = reversed ? grid - 1 - b : b;
+        memset(dynamic, 0x7B, dynamic_bytes);
         if (const char* fault = run_block(reversed)) {
             for (Fiber& fiber : fibers) fiber.born = false;
             return fault;
         }
     }
-    return nullptr;
+    return shared_bytes > MOST_SHARED_BYTES ? "too much shared memory for sm_75" : nullptr;
 }
 
 }  // namespace stand_in
@@ -150,6 +164,9 @@ const char* launch(void (*kernel)(Parameters...), unsigned grid, unsigned block,
 NAMED(void, "any")
 NAMED(bool, "bool")
 NAMED(unsigned char, "uint8")
+NAMED(signed char, "int8")
+NAMED(short, "int16")
+NAMED(unsigned short, "uint16")
 NAMED(int, "int32")
 NAMED(unsigned, "uint32")
 NAMED(long long, "int64")
@@ -160,22 +177,29 @@ NAMED(double, "float64")
 #define EXPORT(kernel)                                                                      \
     extern "C" const char* signature_##kernel() { return stand_in::signature(kernel); }     \
     extern "C" const char* launch_##kernel(unsigned grid, unsigned block, void** arguments, \
-                                           int reversed) {                                  \
-        return stand_in::launch(kernel, grid, block, arguments, reversed);                  \
+                                           int reversed, int shared_bytes) {                \
+        return stand_in::launch(kernel, grid, block, arguments, reversed, shared_bytes);    \
     }
 
 #define __noinline__ __attribute__((noinline))
 
 inline void __syncthreads() { stand_in::pause(stand_in::AT_BARRIER); }
 
-inline int __syncthreads_or(int flag) {
-    static int flags[stand_in::MOST_THREADS];
-    flags[threadIdx.x] = flag;
+inline void __syncwarp() { stand_in::pause(stand_in::AT_SHUFFLE); }
+inline void __threadfence() {}
+
+inline int __syncthreads_count(int flag) {
+    static int counts[2];
+    const int round = stand_in::fibers[threadIdx.x].votes++ % 2;
+    counts[round] += flag != 0;
     __syncthreads();
-    const bool any = std::any_of(flags, flags + blockDim.x, [](int set) { return set; });
+    const int count = counts[round];
     __syncthreads();
-    return any;
+    counts[round] = 0;
+    return count;
 }
+inline int __syncthreads_or(int flag) { return __syncthreads_count(flag) > 0; }
+inline int __syncthreads_and(int flag) { return __syncthreads_count(!flag) == 0; }
 
 template <class T> T __shfl_sync(unsigned, T value, int lane) {
     const auto* all = stand_in::exchange(value, stand_in::AT_SHUFFLE);
@@ -189,6 +213,11 @@ template <class T> T __shfl_up_sync(unsigned mask, T value, int distance) {
     return __shfl_sync(mask, value, lane < distance ? lane : lane - distance);
 }
 
+template <class T> T __shfl_down_sync(unsigned mask, T value, int distance) {
+    const int lane = threadIdx.x % 32;
+    return __shfl_sync(mask, value, lane + distance > 31 ? lane : lane + distance);
+}
+
 inline unsigned __ballot_sync(unsigned, int flag) {
     const auto* warp = stand_in::exchange(flag != 0, stand_in::AT_SHUFFLE) + threadIdx.x / 32 * 32;
     unsigned votes = 0;
@@ -196,10 +225,20 @@ inline unsigned __ballot_sync(unsigned, int flag) {
     return votes;
 }
 
+inline int __any_sync(unsigned mask, int flag) { return __ballot_sync(mask, flag) != 0; }
+inline int __all_sync(unsigned mask, int flag) { return __ballot_sync(mask, !flag) == 0; }
+
+template <class T> T atomicOr(T* bits, T more) { return std::exchange(*bits, *bits | more); }
+template <class T> T atomicMin(T* least, T other) { return std::exchange(*least, min(*least, other)); }
 template <class T> T atomicAdd(T* sum, T term) { return std::exchange(*sum, *sum + term); }
 template <class T> T atomicMax(T* most, T other) { return std::exchange(*most, max(*most, other)); }
 
 inline int __clz(unsigned bits) { return bits ? __builtin_clz(bits) : 32; }
+inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
+inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
+inline unsigned __umulhi(unsigned a, unsigned b) { return (unsigned long long)a * b >> 32; }
+inline int __float_as_int(float x) { return stand_in::same_bits<int>(x); }
+inline long long __double_as_longlong(double x) { return stand_in::same_bits<long long>(x); }
 inline float __int_as_float(int bits) { return stand_in::same_bits<float>(bits); }
 inline double __longlong_as_double(long long bits) { return stand_in::same_bits<double>(bits); }
 template <class T> T rsqrt(T x) { return 1 / sqrt(x); }

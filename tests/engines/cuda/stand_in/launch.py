@@ -14,7 +14,7 @@ from types import SimpleNamespace
 import numpy as np
 import scipy.fft
 
-from gpuncc._engines.cuda.scores.task import STRUCTS
+from gpuncc._engines.cuda.kernels import MOST_SHARED_BYTES, struct_layout
 from tests.engines.cuda.stand_in.arrays import ndarray
 from tests.engines.cuda.stand_in.hardware import GARBAGE, DeviceFault, Memory, machine
 
@@ -23,29 +23,47 @@ _SANITIZERS = ("-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitiz
 _MOST_BLOCKS = (2**31 - 1, 65535, 65535)
 
 
-def _glue(code):
-    """Exports each kernel, and holds each struct to the layout that Python gives it."""
-    lines = [
-        'NAMED(Value<float>, PARTS == 1 ? "float32" : "complex64")',
-        'NAMED(Value<double>, PARTS == 1 ? "float64" : "complex128")',
-        'NAMED(Bin, sizeof(Real) == 4 ? "complex64" : "complex128")',
-    ]
-    for name, layout in STRUCTS.items():
+def _passed_structs(code):
+    """The layouts that Python gives the structs which kernels take by value."""
+    parameters = " ".join(re.findall(r"\nKERNEL \w+(\([^)]*\))", code))
+    names = set(re.findall(r"[(,]\s*(\w+) \w+", parameters))
+    return {
+        name: struct_layout(code, name) for name in sorted(names) if f"\nstruct {name} " in code
+    }
+
+
+def _for_host(code):
+    """The text with each kernel exported, and each struct held to Python's layout."""
+    lines = []
+    if "struct alignas(PARTS * sizeof(T)) Value" in code:
+        lines += [
+            'NAMED(Value<float>, PARTS == 1 ? "float32" : "complex64")',
+            'NAMED(Value<double>, PARTS == 1 ? "float64" : "complex128")',
+            'NAMED(Complex, sizeof(Real) == 4 ? "complex64" : "complex128")',
+        ]
+    for name, layout in _passed_structs(code).items():
         lines += [f'NAMED({name}, "{name}") static_assert(sizeof({name}) == {layout.itemsize});']
-        for field, (dtype, offset) in layout.fields.items():
-            kind = "Int3" if dtype.shape else {"i": "int", "f": "double"}[dtype.kind]
-            lines += [
-                f"static_assert(offsetof({name}, {field}) == {offset});",
-                f"static_assert(std::is_same_v<decltype({name}::{field}), {kind}>);",
-            ]
-    return "\n".join(lines + [f"EXPORT({name})" for name in re.findall(r"\nKERNEL (\w+)", code)])
+        for field, (_, offset) in layout.fields.items():
+            lines += [f"static_assert(offsetof({name}, {field}) == {offset});"]
+    for name in sorted(set(re.findall(r"\nKERNEL (\w+)", code))):
+        lines += [f"#ifdef HAS_{name}\nEXPORT({name})\n#endif"]
+    code = re.sub(r"\n(?=KERNEL (\w+))", r"\n#define HAS_\1\n", code)
+    code = re.sub(r"extern __shared__ \w+ (\w+)\[\]", r"void* \1 = stand_in::dynamic", code)
+    code = re.sub(r"__shared__ ([^;]+);", _counted, code)
+    return "\n".join([_HEADER.read_text(), code, *lines])
+
+
+def _counted(match):
+    """A static shared declaration, whose bytes count against a launch that reaches it."""
+    count = "{ struct Held { %s; }; static int seen; stand_in::hold(seen, sizeof(Held)); }"
+    return f"static {match[1]}; {count % match[1]}"
 
 
 @cache
 def _library(code, options):
     """Built once for each text, and kept in the temporary folder for other test processes."""
     sanitized = "libasan" in os.environ.get("LD_PRELOAD", "")
-    text = "\n".join([_HEADER.read_text(), code, _glue(code)])
+    text = _for_host(code)
     flags = [*options, "-shared", "-fPIC", "-fvisibility-inlines-hidden", "-fno-gnu-unique"]
     flags += ["-Wl,-Bsymbolic", *(("-O0", "-g1", *_SANITIZERS) if sanitized else ("-O1",))]
     folder = Path(tempfile.gettempdir(), f"gpuncc-stand-in-{os.getuid()}")
@@ -70,21 +88,28 @@ class RawModule:
         self._source = (code, options)
 
     def get_function(self, name):
-        return RawKernel(_library(*self._source), name)
+        return RawKernel(_library(*self._source), name, _passed_structs(self._source[0]))
 
 
 class RawKernel:
-    def __init__(self, library, name):
+    # The static share is known only as a launch reaches it, and is added to the dynamic one there.
+    shared_size_bytes, max_dynamic_shared_size_bytes = 0, 48 * 2**10
+
+    def __init__(self, library, name, structs):
+        self._structs = structs
         self.name, self._launch = name, library[f"launch_{name}"]
         signature = library[f"signature_{name}"]
         signature.restype = self._launch.restype = ctypes.c_char_p
         self._parameters = signature().decode().split()
 
     def __call__(self, grid, block, args, **kwargs):
+        shared_mem = kwargs.pop("shared_mem", 0)
         if not all(1 <= count <= most for count, most in zip(grid, _MOST_BLOCKS, strict=False)):
             raise DeviceFault(f"{self.name}: the grid {grid} is past its limit")
-        if prod(grid[1:] + block[1:]) != 1 or block[0] % 32 or not 0 < block[0] <= 256 or kwargs:
+        if prod(grid[1:] + block[1:]) != 1 or block[0] % 32 or not 0 < block[0] <= 1024 or kwargs:
             raise DeviceFault(f"{self.name}: the kernels are not written for {grid} x {block}")
+        if shared_mem > min(self.max_dynamic_shared_size_bytes, MOST_SHARED_BYTES):
+            raise DeviceFault(f"{self.name} may not have {shared_mem} bytes of shared memory")
         if len(args) != len(self._parameters):
             raise DeviceFault(f"{self.name} takes {len(self._parameters)} arguments")
         uses = {"reads": [], "writes": []}
@@ -92,7 +117,7 @@ class RawKernel:
         machine().enqueue("kernel", self.name, **uses)
         pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
         with machine().arithmetic():
-            fault = self._launch(grid[0], block[0], pointers, machine().reverse_threads)
+            fault = self._launch(grid[0], block[0], pointers, machine().reverse_threads, shared_mem)
         if fault:
             raise DeviceFault(f"{self.name}: {fault.decode()}")
 
@@ -109,7 +134,7 @@ class RawKernel:
             return np.array([argument.data.ptr], np.uintp)
         # As in CuPy, Python's int and float have 64 bits.
         value = np.asarray(argument)
-        if use or value.size != 1 or value.dtype != np.dtype(STRUCTS.get(wanted, wanted)):
+        if use or value.size != 1 or value.dtype != np.dtype(self._structs.get(wanted, wanted)):
             raise DeviceFault(f"{self.name} takes {parameter}, not a host {value.dtype}")
         return value
 

@@ -159,24 +159,20 @@ KERNEL stage(Task task, const void* frames, Format format, const Key* centres,
         atomicAdd(energies + slice.plane / task.channels, Bits(energy / ENERGY_UNIT) + 1);
 }
 
-struct alignas(2 * sizeof(Real)) Bin {
-    Real real, imag;
-};
-
 // products (G, B, tiles, K, bins) = the sum over channels of spectra * conj(kernels), over the
 // transform's length, which cuFFT leaves out. A thread has one bin of one tile, for all the bank.
-KERNEL multiply(Task task, int bins, const Bin* spectra, const Bin* kernels, Bin* products) {
+KERNEL multiply(Task task, int bins, const Complex* spectra, const Complex* kernels, Complex* products) {
     const unsigned index = blockIdx.x * blockDim.x + threadIdx.x;
     const int tile = index / bins, bin = index % bins;
     if (tile >= tile_count(task)) return;
     const Real factor = Real(1) / volume(task.padded);
-    const Bin* spectrum = spectra + Long(tile) * task.channels * bins + bin;
+    const Complex* spectrum = spectra + Long(tile) * task.channels * bins + bin;
     ROLLED for (int k = 0; k < task.bank; ++k) {
         const Long which = template_of(task, tile / volume(task.tiles), k);
-        const Bin* kernel = kernels + which * task.channels * bins + bin;
-        Bin sum = {};
+        const Complex* kernel = kernels + which * task.channels * bins + bin;
+        Complex sum = {};
         ROLLED for (Long channel = 0; channel < task.channels; ++channel) {
-            const Bin f = spectrum[channel * bins], t = kernel[channel * bins];
+            const Complex f = spectrum[channel * bins], t = kernel[channel * bins];
             sum.real += f.real * t.real + f.imag * t.imag;
             sum.imag += f.imag * t.real - f.real * t.imag;
         }

@@ -3,17 +3,6 @@
 // Samples are taken less the box's own first one, which is exact where it matters, and scaled by
 // the box's own reach, so nothing outside the box has any effect.
 
-// Kahan's sum, whose error does not grow with the number of terms.
-template <class T> struct Sum {
-    T total = 0, lost = 0;
-
-    DEVICE void add(T term) {
-        const T corrected = term - lost, next = total + corrected;
-        lost = (next - total) - corrected;
-        total = next;
-    }
-};
-
 template <class T> DEVICE Value<T> totals_of(const Sum<T>* sums) {
     Value<T> totals;
     for (int p = 0; p < PARTS; ++p) totals.part[p] = sums[p].total;

@@ -39,7 +39,7 @@ struct Summed {
     }
 };
 
-// task.py holds the same layout. (outer, length, inner) becomes (outer, windows, inner).
+// (outer, length, inner) becomes (outer, windows, inner).
 struct Pass {
     int axis, outer, length, inner, window, windows, segment;
 };
@@ -118,7 +118,7 @@ DEVICE void visit_spreads(const Task& task, Summed summed, const unsigned char* 
     }
 }
 
-// task.py holds the same layout. The sums so far have planes of shape `held`. A running sum errs
+// The sums so far have planes of shape `held`. A running sum errs
 // by at most `drift` times the largest that it can be.
 struct Rows {
     Int3 held;

@@ -1,0 +1,19 @@
+"""What the scores' kernels and their host code must agree on."""
+
+# Samples to a warp: enough to dwarf its closing reduction.
+SLICE = 1024
+
+# The direct kernel: the most template samples (OpenCV's CUDA matcher turns to FFTs near 250), the
+# frame samples in shared memory (36 KiB in all for complex128, of 48), and windows to a thread.
+DIRECT_TAPS = 256
+DIRECT_PATCH = 2048
+DIRECT_WINDOWS = 4
+
+# An FFT correlation of f with t errs by at most the lesser of this many roundoffs times
+# max|f| ‖t‖₁, and this many times ‖f‖₂ ‖t‖₂, beside a harmless few of its own value. On 1,600
+# hard frames pocketfft reached 7.0 and 2.6. tests/engines/cuda/test_transforms.py holds the device
+# under test to both.
+FFT_PEAK_ROUNDOFFS = 16
+FFT_NORM_ROUNDOFFS = 8
+
+PARTS = ("real", "abs", "complex")
