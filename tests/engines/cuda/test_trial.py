@@ -40,7 +40,8 @@ def test_the_trial_launches_every_kernel_once_for_each_device(cupy, machine, cas
 
 
 def test_kernels_that_do_not_compile(cupy, machine, monkeypatch, case):
-    monkeypatch.setattr(program.Program, "source", lambda self: '#include "absent.h"\n')
+    text = '#include "absent.h"\n' + PROGRAMS["scores"].source()
+    monkeypatch.setattr(program.Program, "source", lambda self: text)
     falls_back_once(cupy, machine, case, "CompileException.*absent.h")
 
 
