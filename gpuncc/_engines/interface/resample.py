@@ -70,7 +70,7 @@ class Filter(NamedTuple):
     ----------
     taps : for each axis, (B or 1, its number of taps) float64, on the host
     first, nearest : (B or 1, ndim) int64, on the host
-        Where the first tap and the nearest sample are for x = 0.
+        Where the first tap and the nearest sample, which is under a tap, are for x = 0.
     """
 
     taps: tuple[Array, ...]

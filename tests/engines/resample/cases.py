@@ -35,7 +35,8 @@ def filter_of(rng, ndim, kind):
     if kind == "halve":
         return smoothing(np.array([1, 3, 3, 1]) / 8, ndim, 2)
     taps = tuple(rng.random((2, n)) / n for n in (3, 1, 11)[-ndim:])
-    return Filter(taps, rng.integers(-6, 2, (2, ndim)), rng.integers(-2, 2, (2, ndim)))
+    first = rng.integers(-6, 2, (2, ndim))
+    return Filter(taps, first, first + [1, 0, 4][-ndim:])
 
 
 def check(make, place, rng, ndim, dtype, how, *, result=None, extend=False, has_field=False):
