@@ -9,6 +9,7 @@ from math import inf
 from typing import NamedTuple
 
 from gpuncc import _jit as jit
+from gpuncc._engines.cpu.interpolate import interpolate
 from gpuncc._engines.cpu.resample.lines import (
     RUN,
     AxisTaps,
@@ -23,7 +24,6 @@ from gpuncc._engines.cpu.resample.lines import (
     store,
     whole,
 )
-from gpuncc._engines.cpu.resample.sample import interpolate
 from gpuncc._jit import F64, I64, Pointer, Region, Value, Variable, loop, select, when
 from gpuncc._math.interpolate import tap_count, tap_weights
 
