@@ -14,6 +14,12 @@ def check_choice(name: str, value: object, choices: tuple[str | None, ...]) -> N
         raise kind(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}")
 
 
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but got {value!r}")
+    return bool(value)
+
+
 def check_integer(name: str, value: Any, low: int, high: int | None = None) -> int:
     wanted = f"an integer of at least {low}" if high is None else f"an integer from {low} to {high}"
     if isinstance(value, bool) or not isinstance(value, Integral):
@@ -40,6 +46,8 @@ def host_numbers(name: str, value: Any, wanted: str) -> np.ndarray[Any, Any]:
         source = None
     if source is None or source.dtype.kind not in "uif":
         raise TypeError(f"{name} must be {wanted}, but got {value!r}")
+    if source.missing is not None and source.missing.any():
+        raise ValueError(f"{name} has masked elements, but must be {wanted}; leave them out")
     return source.place.to_host(source.read()).astype(np.float64)
 
 

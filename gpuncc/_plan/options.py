@@ -17,7 +17,7 @@ from gpuncc._engines.interface.options import (
     Part,
     SubpixelName,
 )
-from gpuncc._plan.arguments import check_choice, check_integer, check_number
+from gpuncc._plan.arguments import check_choice, check_flag, check_integer, check_number
 
 METHODS, SUBPIXEL = get_args(MethodName), (None, *get_args(SubpixelName))
 
@@ -71,9 +71,7 @@ def _checked(name: str, value: Any) -> Any:
         check_choice(name, value, _CHOICES[name])
         return value
     if name == "demean":
-        if not isinstance(value, bool | np.bool_):
-            raise TypeError(f"demean must be True or False, but got {value!r}")
-        return bool(value)
+        return check_flag(name, value)
     if name == "min_overlap":
         return check_number(name, value, 0, 1)
     if name not in _OPTIONAL:
