@@ -34,6 +34,8 @@ def filter_of(rng, ndim, kind):
         return shifting(np.c_[[3.0, -2.4]] + np.c_[[0, 1]] * rng.random((2, ndim)))
     if kind == "halve":
         return smoothing(np.array([1, 3, 3, 1]) / 8, ndim, 2)
+    if kind == "third":
+        return smoothing(np.array([1, 2, 3, 2, 1]) / 9, ndim, 3)
     taps = tuple(rng.random((2, n)) / n for n in (3, 1, 11)[-ndim:])
     first = rng.integers(-6, 2, (2, ndim))
     return Filter(taps, first, first + [1, 0, 4][-ndim:])

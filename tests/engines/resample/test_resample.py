@@ -30,6 +30,7 @@ def make(request):
         slow(1, "complex128", "shift", {}),
         slow(1, "int64", "cubic", {"extend": True, "has_field": True}),
         slow(2, "uint64", "shift", {}),
+        slow(2, "float32", "third", {}),
         slow(2, "int8", "shift", {}),
         slow(2, "float64", "sinc", {"has_field": True}),
         slow(2, "int16", "sinc", {"result": "float32"}),

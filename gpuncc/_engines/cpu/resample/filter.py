@@ -28,7 +28,10 @@ _UNROLL = 4
 
 
 class FilterCall(NamedTuple):
-    """`weights` has each row's taps, axis after axis. `starts` is (R, 2, 3): first and nearest."""
+    """`weights` has each row's taps, axis after axis. `starts` is (R, 2, 3): first and nearest.
+
+    The last axis has a multiple of `step` taps.
+    """
 
     runs: Runs
     taps: Triple
@@ -120,11 +123,38 @@ def _filter_line(
                 values.set(held.load(0, lanes))
         store(out + at, select(inside, values, fill), run.length - at)
 
-    for left in loop(0, run.length, _UNROLL * lanes):
-        totals = [Variable(jit.constant(0, line.kind, lanes)) for _ in range(_UNROLL)]
-        for k in loop(x.number):
+    unroll = max(_UNROLL // step, 1)
+    for left in loop(0, run.length, unroll * lanes):
+        # A result's `step` phases stay side by side until all its taps are in.
+        totals = [Variable(jit.constant(0, line.kind, lanes)) for _ in range(unroll * step)]
+        for k in loop(0, x.number, step):
+            weights = x.weights.load(k, step)
             for j, total in enumerate(totals):
-                span = line.load(step * (left + j * lanes) + k, step * lanes)
-                total.add(x.weights[k] * jit.shuffle(span, span, range(0, span.lanes, step)))
-        for j, total in enumerate(totals):
-            finish(left + j * lanes, total)
+                own = jit.shuffle(weights, weights, [(j * lanes + i) % step for i in range(lanes)])
+                total.add(own * line.load(step * left + k + j * lanes, lanes))
+        for j, total in enumerate(_group_sums([total.get() for total in totals], step)):
+            finish(left + j * lanes, Variable(total))
+
+
+def _group_sums(vectors: list[Value], size: int) -> list[Value]:
+    """The sum of each `size` neighbouring lanes, taken a prime factor at a time."""
+    if size == 1:
+        return vectors
+    p, sums = next(p for p in range(2, size + 1) if size % p == 0), []
+    for start in range(0, len(vectors), p):
+        first, *others = (_every(vectors[start : start + p], k) for k in range(p))
+        sums.append(sum(others, first))
+    return _group_sums(sums, size // p)
+
+
+def _every(vectors: list[Value], first: int) -> Value:
+    """Every n-th lane of n vectors. LLVM lowers one wide shuffle badly unless n is a power of 2."""
+    picked, lanes = vectors[0], vectors[0].lanes
+    wanted = held = [first + len(vectors) * i for i in range(lanes)]
+    for j, vector in enumerate(vectors[1:], 1):
+        choice = [
+            lanes + w % lanes if w // lanes == j else h % lanes
+            for w, h in zip(wanted, held, strict=True)
+        ]
+        picked, held = jit.shuffle(picked, vector, choice), list(range(lanes))
+    return picked

@@ -55,12 +55,12 @@ class CpuResampler:
     def filter(self, frames: Array, taps: Filter, shape: Shape, out: Array | None = None) -> Array:
         rows, absent, variant = len(frames), 3 - len(shape), self._variant(frames)
         counts = Triple(*[1] * absent, *(weights.shape[1] for weights in taps.taps))
-        weights, starts = (
-            np.ones((rows, sum(counts)), variant.real),
-            np.zeros((rows, 2, 3), np.int64),
-        )
+        counts = counts._replace(x=counts.x + -counts.x % taps.step)
+        weights, starts = np.zeros((rows, sum(counts)), variant.real), np.zeros((rows, 2, 3), "i8")
+        weights[:, :absent] = 1
         for axis, own in enumerate(taps.taps, absent):
-            weights[:, sum(counts[:axis]) : sum(counts[: axis + 1])] = own
+            start = sum(counts[:axis])
+            weights[:, start : start + own.shape[1]] = own
         starts[:, 0, absent:], starts[:, 1, absent:] = taps.first, taps.nearest
         kernel = _kernel(filter_runs, checks_bounds(), variant, taps.step)
 
