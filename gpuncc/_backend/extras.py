@@ -1,7 +1,10 @@
-"""Packages of the `cli` extra, imported when a file or a picture needs them."""
+"""Optional packages, imported when a file or a picture needs them."""
 
 from importlib import import_module
 from typing import Any
+
+# The packages of the `formats` extra. All others are in `cli`.
+_RARER = ("astropy", "mrcfile", "obspy", "zarr")
 
 
 def require(module: str, purpose: str) -> Any:
@@ -9,8 +12,10 @@ def require(module: str, purpose: str) -> Any:
     try:
         return import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0]
+        remedy = 'in your clone of gpuncc, run: pip install ".[cli]"'
+        if package in _RARER:
+            remedy = f'run: pip install {package}, or in your clone: pip install ".[formats]"'
         raise ImportError(
-            f"{purpose} needs {module.partition('.')[0]}, which cannot be imported ({error}); "
-            'in your clone of gpuncc, run: pip install ".[cli]"',
-            name=module,
+            f"{purpose} needs {package}, which cannot be imported ({error}); {remedy}", name=module
         ) from error

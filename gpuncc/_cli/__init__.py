@@ -1,9 +1,11 @@
 """The ``gpuncc`` command."""
 
+import logging
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -18,7 +20,7 @@ _INTERRUPTED, _PIPE_CLOSED = 130, 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _without_log_lines():
             _show_warnings_in_one_line()
             status = _run(sys.argv[1:] if argv is None else list(argv))
         sys.stdout.flush()
@@ -61,6 +63,17 @@ def _drop_output() -> None:
     null = os.open(os.devnull, os.O_WRONLY)
     os.dup2(null, sys.stdout.fileno())
     os.close(null)
+
+
+@contextmanager
+def _without_log_lines() -> Iterator[None]:
+    """Python prints what libraries log, unless some handler takes it."""
+    handler = logging.NullHandler()
+    logging.root.addHandler(handler)
+    try:
+        yield
+    finally:
+        logging.root.removeHandler(handler)
 
 
 def _show_warnings_in_one_line() -> None:

@@ -1,11 +1,13 @@
 """From a file's array to frames: which axis counts them, and which holds colour."""
 
+import os
 import re
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +15,10 @@ import numpy as np
 
 from gpuncc._backend import Shape
 from gpuncc._read.formats import format_of
+from gpuncc._read.lazy import Decoded, entries
+from gpuncc._read.options import ReadOptions
 from gpuncc._read.series import open_path, open_series
 from gpuncc._read.stack import Samples, Stack
-from gpuncc._read.table import TableOptions
 
 # ITU-R BT.601, as in Pillow and OpenCV.
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
@@ -23,21 +26,18 @@ _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 @dataclass(frozen=True)
 class Input:
-    """A file, or a series of them, as it was named."""
+    """A file, or a series of them, as it was named. --slice applies to it if `sliced`."""
 
     name: str
     stack: Stack
     paths: list[Path]
+    sliced: bool = False
 
     @staticmethod
     def open(names: list[str], columns: str | None, args: Namespace) -> "Input":
-        table = TableOptions(columns, args.decimal)
-        if len(names) == 1:
-            name, stack = names[0], open_path(names[0], table)
-        else:
-            name, paths = f"{names[0]} to {names[-1]}", [Path(each) for each in names]
-            stack = open_series(name, paths, table, sort=_is_from_a_shell(names))
-        return Input(name, stack, stack.files or [Path(name).expanduser()])
+        """The frames."""
+        source = Input._open(names, columns, args, required_key=True)
+        return replace(source, sliced=args.slice is not None)
 
     @staticmethod
     def open_other(names: list[str], columns: str | None, args: Namespace) -> "Input":
@@ -45,14 +45,40 @@ class Input:
         if columns is None and args.columns is not None:
             # A table with columns of text cannot be opened whole.
             with suppress(ValueError):
-                whole = Input.open(names, None, args)
+                whole = Input.open_plain(names, None, args)
                 if whole.stack.ndim == 1 or format_of(whole.paths[0]) is not None:
                     return whole
-        return Input.open(names, columns or args.columns, args)
+        return Input.open_plain(names, columns or args.columns, args)
+
+    @staticmethod
+    def open_plain(names: list[str], columns: str | None, args: Namespace) -> "Input":
+        """A file beside the frames. It takes their --key and --slice where it has the choice."""
+        source = Input._open(names, columns, args, required_key=False)
+        volume = source.stack.ndim - bool(source.stack.color) >= 3
+        return replace(source, sliced=args.slice is not None and volume)
+
+    @staticmethod
+    def _open(
+        names: list[str], columns: str | None, args: Namespace, *, required_key: bool
+    ) -> "Input":
+        name, key = split_key(names[0])
+        options = ReadOptions(
+            columns,
+            args.decimal,
+            key or args.key,
+            key_is_hint=not (key or required_key),
+            signal=_searches_signals(args),
+        )
+        if len(names) == 1:
+            label, stack = names[0], open_path(name, options)
+        else:
+            label, paths = f"{names[0]} to {names[-1]}", [Path(each) for each in names]
+            stack = open_series(label, paths, options, sort=_is_from_a_shell(names))
+        return Input(label, stack, (stack.files or [Path(name).expanduser()]) + stack.parts)
 
     def channel_axis(self, ndim: int | None, args: Namespace) -> int | None:
         """The axis of channels, counted from the end, if `ndim` axes are searched."""
-        stack, rank = self.stack, self.stack.ndim
+        stack, rank, ndim = self.stack, self.stack.ndim, ndim and ndim + self.sliced
         if args.channel_axis == "none":
             return None
         if args.channel_axis is not None and rank > (ndim or 1) and rank >= -args.channel_axis:
@@ -71,8 +97,21 @@ class Input:
         return None
 
     def rank(self, args: Namespace) -> int:
-        """How many axes there are besides the channels."""
-        return self.stack.ndim - (self.channel_axis(None, args) is not None)
+        """How many axes there are besides the channels, and the one that --slice takes away."""
+        return self.stack.ndim - (self.channel_axis(None, args) is not None) - self.sliced
+
+
+def split_key(name: str) -> tuple[str, str | None]:
+    """The file and the key in FILE:KEY. A name that exists has no key."""
+    file, _, key = name.rpartition(":")
+    keyed = key and not os.path.exists(name) and os.path.exists(os.path.expanduser(file))
+    # C:\frames starts with a drive.
+    return (file, key) if keyed and len(file) > 1 else (name, None)
+
+
+def _searches_signals(args: Namespace) -> bool:
+    regions = getattr(args, "roi", None) or [()]
+    return args.ndim == 1 or len(regions[-1]) == 1
 
 
 def _is_from_a_shell(names: list[str]) -> bool:
@@ -87,33 +126,49 @@ class FrameFiles:
 
     Attributes
     ----------
-    spacing
-        The file's millimetres on the searched axes, or None.
+    spacing, unit
+        The file's distance between samples on the searched axes, or None; and its unit.
+    count, numbers
+        How many frames the input has, and the numbers of those that are used: all if `whole` is
+        set or there is only one, and otherwise those of --frames.
     files
         The file of each frame, or [] if they do not have one each.
+    times
+        Seconds from the input's first frame to each of its frames, chosen or not; or None.
     """
 
-    def __init__(self, source: Input, ndim: int, args: Namespace) -> None:
-        stack, self.name = source.stack, source.name
+    def __init__(self, source: Input, ndim: int, args: Namespace, *, whole: bool = False) -> None:
+        stack, self.name, rank = source.stack, source.name, ndim + source.sliced
         channel = source.channel_axis(ndim, args)
         # A folder with one file in it, or an array saved with a batch axis of one.
-        while stack.ndim - (channel is not None) > ndim + 1 and len(stack) == 1:
-            stack = replace(stack, data=stack[0], files=[])
+        while stack.ndim - (channel is not None) > rank + 1 and len(stack) == 1:
+            stack = replace(stack, data=stack[0], files=[], times=None, slice_axis=None)
         channel = None if channel is None else stack.ndim + channel
         axes = [axis for axis in range(stack.ndim) if axis != channel]
-        if not ndim <= len(axes) <= ndim + 1 or 0 in stack.shape:
+        if not rank <= len(axes) <= rank + 1 or 0 in stack.shape:
             raise ValueError(_wrong_rank(source, len(axes), ndim))
         known = dict(zip(axes[::-1], (stack.spacing or ())[::-1], strict=False))
-        self._entries: Any
-        if len(axes) == ndim:
-            along, self._entries = None, np.asarray(stack)[None]
-        else:
-            along = _frame_axis(stack, axes, self.name, args)
-            axes.remove(along)
-            self._entries = stack if along == 0 else np.moveaxis(np.asarray(stack), along, 0)
+        along = _frame_axis(stack, axes, self.name, args) if len(axes) > rank else None
+        axes = [axis for axis in axes if axis != along]
+        self._cut: tuple[slice | int, ...] = ()
+        if source.sliced:
+            across = _slice_axis(stack, axes, along, self.name, args)
+            self._cut = (*[slice(None)] * (across - (along is not None and along < across)),)
+            self._cut += (args.slice,)
+            axes.remove(across)
+        self._stack, self._along = stack, along
+        self.count = count = 1 if along is None else stack.shape[along]
+        self.numbers = range(count)
+        if not whole and count > 1:
+            self.numbers = chosen_frames(count, self.name, args)
         self.shape: Shape = tuple(stack.shape[axis] for axis in axes)
         self.spacing = tuple(known[axis] for axis in axes) if set(axes) <= set(known) else None
-        self.files = stack.files if along == 0 and len(stack.files) == len(stack) else []
+        self.unit = stack.unit
+        own_files = along == 0 and len(stack.files) == count
+        self.files = [stack.files[number] for number in self.numbers] if own_files else []
+        self.times = stack.times if along == 0 else None
+        if args.frame_rate is not None:
+            self.times = np.arange(count) / args.frame_rate
         self._channel = None if channel is None else sum(axis < channel for axis in axes)
         self._alpha = stack.alpha and channel == stack.ndim - 1
         self.channels = None if channel is None else stack.shape[channel] - self._alpha
@@ -121,21 +176,36 @@ class FrameFiles:
             self.channels = None
 
     def __len__(self) -> int:
-        return len(self._entries)
+        return len(self.numbers)
 
     def __iter__(self) -> Iterator[Samples]:
-        return map(self._frame, self._entries)
+        return map(self._frame, self._entries(self.numbers))
 
     def __getitem__(self, number: int) -> Samples:
-        return self._frame(self._entries[number])
+        return self._frame(self._entry(number))
 
     def opacity(self, number: int) -> Samples | None:
-        return self._entries[number][..., -1] if self._alpha else None
+        return self._entry(number)[..., -1] if self._alpha else None
 
     def share_channels(self, other: "FrameFiles") -> None:
         """Where only one of the two has colour, both are compared in grey."""
         if self.channels != other.channels:
             self.channels = other.channels = None
+
+    @cached_property
+    def _data(self) -> Any:
+        """What is decoded in order is held whole if frames run across that order."""
+        data = self._stack.data
+        held = self._along is None or (self._along != 0 and isinstance(data, Decoded))
+        return np.asarray(data) if held else data
+
+    def _entries(self, numbers: range) -> Iterator[Samples]:
+        found = [self._data] if self._along is None else entries(self._data, self._along, numbers)
+        return (entry[self._cut] for entry in found)
+
+    def _entry(self, number: int) -> Samples:
+        own = self.numbers[number]
+        return next(self._entries(range(own, own + 1)))
 
     def _frame(self, entry: Samples) -> Samples:
         if self._channel is None:
@@ -150,13 +220,54 @@ class FrameFiles:
         return np.asarray(sum(entry[..., at] * weight for at, weight in enumerate(weights)))
 
 
+def chosen_frames(count: int, name: str, args: Namespace) -> range:
+    """The numbers that --frames chooses. Unlike a slice, it is never clipped to fit."""
+    span = args.frame_range or slice(None)
+    if not range(count)[span] or max(abs(span.start or 0), abs(span.stop or 0)) > count:
+        raise ValueError(
+            f"--frames is empty or reaches outside {name}, which has frames 0 to {count - 1}; "
+            "STOP is not included, and may be left out"
+        )
+    return range(count)[span]
+
+
 def _frame_axis(stack: Stack, axes: list[int], name: str, args: Namespace) -> int:
-    if args.frame_axis is None:
-        return stack.frame_axis if stack.frame_axis in axes else axes[0]
-    axis = args.frame_axis + stack.ndim * (args.frame_axis < 0)
+    if args.frame_axis is not None:
+        return _given_axis("--frame-axis", args.frame_axis, stack, axes, name)
+    if stack.frame_axis is None and stack.shape[axes[0]] >= min(stack.shape[a] for a in axes[1:]):
+        warnings.warn(
+            f"the first axis of {name}, {stack.shape}, is taken to count frames; --frame-axis 0 "
+            "confirms it, and --frame-axis -1 takes the last, as is usual in MATLAB",
+            stacklevel=1,
+        )
+    return stack.frame_axis if stack.frame_axis in axes else axes[0]
+
+
+def _slice_axis(
+    stack: Stack, axes: list[int], along: int | None, name: str, args: Namespace
+) -> int:
+    if args.slice_axis is not None:
+        axis = _given_axis("--slice-axis", args.slice_axis, stack, axes, name)
+    elif stack.slice_axis in axes:
+        axis = stack.slice_axis
+    elif along is None and stack.times is not None:
+        raise ValueError(f"{name} has frames, but no slices; choose among them with --frames")
+    else:
+        # Where time is last, slices come just before it.
+        axis = axes[-1] if along is not None and along > axes[-1] else axes[0]
+    if not -stack.shape[axis] <= args.slice < stack.shape[axis]:
+        raise ValueError(
+            f"--slice is {args.slice}, but axis {axis} of {name}, {stack.shape}, has 0 to "
+            f"{stack.shape[axis] - 1}; --slice-axis names another axis"
+        )
+    return axis
+
+
+def _given_axis(flag: str, given: int, stack: Stack, axes: list[int], name: str) -> int:
+    axis = given + stack.ndim * (given < 0)
     if axis not in axes:
         raise ValueError(
-            f"--frame-axis is {args.frame_axis}, but {name} has shape {stack.shape}; "
+            f"{flag} is {given}, but {name} has shape {stack.shape}; "
             f"give one of {', '.join(map(str, axes))}"
         )
     return axis
@@ -166,10 +277,13 @@ def _wrong_rank(source: Input, rank: int, ndim: int) -> str:
     held = f"{source.name} has shape {source.stack.shape}"
     if 0 in source.stack.shape or rank == 0:
         return f"{held}, which leaves nothing to search"
+    if source.sliced:
+        return f"{held}, of which --slice leaves neither one frame of {ndim} axes nor a stack"
     kinds = {1: "signals", 2: "images", 3: "volumes"}
     fitting = [f"{n} for {kinds[n]}" for n in (rank - 1, rank) if n in kinds]
     return (
         f"{held}, which is neither one frame of {ndim} axes nor a stack of them; "
         + (f"search with as many axes as a frame has ({' or '.join(fitting)}), or " * bool(fitting))
+        + "choose one slice with --slice, or " * (rank == ndim + 2)
         + "name a colour axis with --channel-axis"
     )

@@ -2,8 +2,9 @@
 
 from argparse import Namespace
 
+from gpuncc._cli.frames import split_key
+from gpuncc._read.options import ReadOptions
 from gpuncc._read.series import open_path
-from gpuncc._read.table import TableOptions
 
 
 def run(args: Namespace) -> None:
@@ -12,12 +13,17 @@ def run(args: Namespace) -> None:
 
         print(report())
     for name in args.files:
-        stack = open_path(name, TableOptions(args.columns, args.decimal))
+        file, key = split_key(name)
+        options = ReadOptions(args.columns, args.decimal, key or args.key, check_series=True)
+        stack = open_path(file, options)
         facts = [" x ".join(map(str, stack.shape)), str(stack.dtype.name)]
         if stack.color:
             facts.append("channels last")
         if stack.spacing:
-            facts.append(f"spacing {' x '.join(f'{step:g}' for step in stack.spacing)} mm")
+            steps = " x ".join(f"{step:g}" for step in stack.spacing)
+            facts.append(f"spacing {steps} {stack.unit}")
+        if stack.times is not None:
+            facts.append(f"{stack.times[-1]:g} s from the first frame to the last")
         if stack.files:
             first, last = stack.files[0].name, stack.files[-1].name
             facts.append(f"{len(stack.files)} files from {first} to {last}")

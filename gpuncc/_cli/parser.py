@@ -21,8 +21,13 @@ _LISTS = (
     "--start",
     "--max-step",
     "--min-distance",
+    "--max-shift",
+    "--angles",
+    "--scales",
 )
-_LIST_PART = re.compile(r"([\[(]?([a-z]+=)?-?[\d:][-+:\d]*(\.\d+)?[\])]?,?)+")
+_LIST_PART = re.compile(r"([\[(]?([a-z]+=)?-?[\d:][-+:\d]*+(\.\d++)?[\])]?,?)+")
+# What argparse would take for a flag, as in --frames -10:.
+_NEGATIVE = re.compile(r"-\.?\d.*[:,].*")
 
 
 class UsageError(ValueError):
@@ -78,6 +83,8 @@ def _joined(argv: list[str]) -> list[str]:
         flag, equals, value = (joined[-1] if joined else "").partition("=")
         if flag in _LISTS and _LIST_PART.fullmatch(word) and not (equals and os.path.exists(word)):
             joined[-1] = f"{flag}={value}{' ' * bool(equals)}{word}"
+        elif flag.startswith("--") and flag != "--" and not equals and _NEGATIVE.fullmatch(word):
+            joined[-1] = f"{flag}={word}"
         else:
             joined.append(word)
     return joined

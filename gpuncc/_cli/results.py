@@ -15,7 +15,7 @@ import numpy as np
 from tqdm import tqdm
 
 from gpuncc._cli.files import atomic
-from gpuncc._cli.frames import FrameFiles
+from gpuncc._cli.frames import FrameFiles, chosen_frames
 from gpuncc._cli.values import for_axes
 from gpuncc._read.stack import Samples
 from gpuncc.plot._panels import AXES
@@ -24,6 +24,7 @@ Block = dict[str, Samples]
 
 # Of a pixel, far below what any estimate resolves.
 _DECIMALS = 6
+_TIME_DECIMALS = 9
 _NOT_TABLES = (
     ".npy",
     ".npz",
@@ -54,7 +55,11 @@ class Report:
         self._files = np.array([_as_text(path) for path in frames.files], object)
         self._printed = args.output in (None, "-")
         self.spacing = for_axes(args.spacing, len(frames.shape), "--spacing") or frames.spacing
-        self.unit = args.unit or "mm"
+        self.unit = args.unit or (frames.unit if args.spacing is None else "mm")
+        self._numbers = np.array(frames.numbers)
+        chosen_frames(frames.count, frames.name, args)
+        if args.slice_axis is not None and args.slice is None:
+            raise ValueError("--slice-axis names the axis of --slice; give both, or neither")
         if args.unit is not None and args.spacing is None:
             raise ValueError("--unit names the unit of --spacing; give both, or neither")
         if args.spacing is not None and min(args.spacing) <= 0:
@@ -74,9 +79,18 @@ class Report:
             yield from frames
 
     def place(self, numbers: Samples, position: Samples) -> Block:
-        """Which frame each row is about, and where in it."""
+        """Which frame each row is about, when that was, and where in it.
+
+        `numbers` count the frames that are searched; the column counts those of the input.
+        """
         files = {"file": self._files[numbers]} if len(self._files) else {}
-        return {"frame": numbers} | files | self.vector("", position.round(_DECIMALS))
+        frames, own = self._frames, self._numbers[numbers]
+        block = {"frame": own} | files | self.vector("", position.round(_DECIMALS))
+        if frames.times is not None:
+            block["time"] = frames.times[own].round(_TIME_DECIMALS)
+        elif frames.unit == "s" and frames.spacing is not None:
+            block["time"] = (position[:, 0] * frames.spacing[0]).round(_TIME_DECIMALS)
+        return block
 
     def vector(self, name: str, values: Samples, unit: str = "") -> Block:
         """A column for each axis: index_row and index_column, or for signals just index."""
@@ -96,6 +110,8 @@ class Report:
     def write(self, blocks: Iterable[Block]) -> None:
         kind = self._args.format or ("json" if self._suffix == ".json" else "csv")
         target = nullcontext(sys.stdout) if self._printed else atomic(self._args.output, text=True)
+        # The time goes last, so that the other columns have one place with it and without.
+        blocks = (dict(sorted(b.items(), key=lambda item: item[0] == "time")) for b in blocks)
         with target as file:
             if kind == "json":
                 _write_json(file, blocks)

@@ -27,6 +27,8 @@ class MatchInputs:
         Keywords for `Matcher`.
     paths
         Every file that is read.
+    from_first_frame
+        Whether the template was cut from the first of `frames`, so that it starts at `corner`.
     """
 
     frames: FrameFiles
@@ -36,6 +38,7 @@ class MatchInputs:
     frame_mask: Samples | None
     options: dict[str, Any]
     paths: list[Path]
+    from_first_frame: bool
 
 
 def scoring_options(args: Namespace, frames: FrameFiles) -> dict[str, Any]:
@@ -50,6 +53,18 @@ def subpixel(args: Namespace) -> Subpixel:
 
 
 def prepare(names: list[str], template_name: str | None, args: Namespace) -> MatchInputs:
+    """The search for one template. Of several --roi the last counts, as with any other flag."""
+    return _prepare(names, template_name, (args.roi or [None])[-1:], args)[0]
+
+
+def prepare_each(names: list[str], template_name: str | None, args: Namespace) -> list[MatchInputs]:
+    """A search for each --roi, in their order. They share one `frames`."""
+    return _prepare(names, template_name, args.roi or [None], args)
+
+
+def _prepare(
+    names: list[str], template_name: str | None, regions: list[Region | None], args: Namespace
+) -> list[MatchInputs]:
     if template_name is None and args.roi is None and args.template_columns is None:
         raise UsageError(
             "no template: give a region of the first frame, like --roi 28:60,32:64 "
@@ -59,15 +74,59 @@ def prepare(names: list[str], template_name: str | None, args: Namespace) -> Mat
     if template_name is not None or args.template_columns is not None:
         own = names if template_name is None else [template_name]
         origin = Input.open_other(own, args.template_columns, args)
-    region: Region | None = args.roi
     # As in frame[10:20, 30:40, :], where the last range is the colour.
-    if region and len(region) == 3 and region[-1] == slice(None) and origin.stack.color:
-        region = region[:-1]
-    ndim = (
-        len(region)
-        if region
-        else args.ndim or origin.rank(args) - (args.template_frame is not None)
-    )
+    regions = [
+        r[:-1] if r and len(r) == 3 and r[-1] == slice(None) and origin.stack.color else r
+        for r in regions
+    ]
+    ndim = _searched_axes(origin, regions, args)
+    frames = FrameFiles(searched, ndim, args)
+    source = FrameFiles(origin, ndim, args, whole=True)
+    frames.share_channels(source)
+    first = frames.numbers[0] if origin is searched else None
+    number = _template_frame(source, first or 0, args)
+    frame, opacity = source[number], source.opacity(number)
+
+    paths = searched.paths + origin.paths
+    mask = None if args.mask is None else read_mask(args.mask, paths, args)
+    frame_mask = None
+    if args.frame_mask is not None:
+        frame_mask = read_mask(args.frame_mask, paths, args) != 0
+        require_shape(frame_mask, f"--frame-mask {args.frame_mask}", frames.shape)
+    searches = []
+    for region in regions:
+        box = resolve(region or (slice(None),) * ndim, source.shape, source.name)
+        window = tuple(span.stop - span.start for span in box)
+        if (
+            getattr(args, "mode", None) in (None, "valid")
+            and np.greater(window, frames.shape).any()
+        ):
+            raise ValueError(
+                f"the template is {window}, larger than the frames of {frames.name}, "
+                f"{frames.shape}; name the frames first, cut the template with --roi, or pass "
+                "--mode full"
+            )
+        options = scoring_options(args, frames)
+        if mask is not None:
+            require_shape(mask, f"--mask {args.mask}", window, source.shape)
+            options["mask"] = mask if mask.shape == window else mask[box]
+        elif opacity is not None and np.ptp(opacity[box]):
+            options["mask"] = opacity[box].astype(np.float32)
+        corner = tuple(span.start for span in box) if region else None
+        template = np.array(frame[box])
+        searches.append(
+            MatchInputs(
+                frames, template, window, corner, frame_mask, options, paths, number == first
+            )
+        )
+    return searches
+
+
+def _searched_axes(origin: Input, regions: list[Region | None], args: Namespace) -> int:
+    counts = {len(region) for region in regions if region}
+    if len(counts) > 1:
+        raise UsageError("each --roi must have the same number of axes")
+    ndim = max(counts, default=args.ndim) or origin.rank(args) - (args.template_frame is not None)
     if args.ndim not in (None, ndim):
         raise UsageError(f"--ndim is {args.ndim}, but --roi has {ndim} axes; leave --ndim out")
     if not 1 <= ndim <= 3:
@@ -75,53 +134,33 @@ def prepare(names: list[str], template_name: str | None, args: Namespace) -> Mat
             f"the template {origin.name} has shape {origin.stack.shape}, but 1 to 3 axes can be "
             "searched; cut it with --roi"
         )
-    frames = FrameFiles(searched, ndim, args)
-    source = frames if origin is searched else FrameFiles(origin, ndim, args)
-    frames.share_channels(source)
-    number = _template_frame(source, args)
-    box = resolve(region or (slice(None),) * ndim, source.shape, source.name)
-    window = tuple(span.stop - span.start for span in box)
-    if args.mode in (None, "valid") and np.greater(window, frames.shape).any():
-        raise ValueError(
-            f"the template is {window}, larger than the frames of {frames.name}, {frames.shape}; "
-            "name the frames first, cut the template with --roi, or pass --mode full"
-        )
-
-    options, paths = scoring_options(args, frames), searched.paths + origin.paths
-    if args.mask is not None:
-        mask = _read_mask(args.mask, "--mask", (window, source.shape), paths, args)
-        options["mask"] = mask if mask.shape == window else mask[box]
-    elif (opacity := source.opacity(number)) is not None and np.ptp(opacity[box]):
-        options["mask"] = opacity[box].astype(np.float32)
-    frame_mask = None
-    if args.frame_mask is not None:
-        frame_mask = _read_mask(args.frame_mask, "--frame-mask", (frames.shape,), paths, args) != 0
-    corner = tuple(span.start for span in box) if region else None
-    template = np.array(source[number][box])
-    return MatchInputs(frames, template, window, corner, frame_mask, options, paths)
+    return ndim
 
 
-def _template_frame(source: FrameFiles, args: Namespace) -> int:
+def _template_frame(source: FrameFiles, default: int, args: Namespace) -> int:
     count, number = len(source), args.template_frame
     if number is None and args.roi is None and count > 1:
         raise ValueError(f"{source.name} holds {count} templates; choose one with --template-frame")
     if not -count <= (number or 0) < count:
         raise ValueError(f"--template-frame is {number}, but {source.name} has 0 to {count - 1}")
-    return (number or 0) % count
+    return default if number is None else number % count
 
 
-def _read_mask(
-    name: str, flag: str, shapes: tuple[Shape, ...], paths: list[Path], args: Namespace
-) -> Samples:
+def read_mask(name: str, paths: list[Path], args: Namespace) -> Samples:
     """Floats as they are, and integers as flags. The mask's files are added to `paths`."""
-    source = Input.open([name], None, args)
+    source = Input.open_plain([name], None, args)
     paths += source.paths
     mask = np.asarray(source.stack)
-    if source.stack.color:
+    if source.sliced:
+        mask = FrameFiles(source, source.rank(args), args)[0]
+    elif source.stack.color:
         painted = mask[..., : mask.shape[-1] - source.stack.alpha].max(axis=-1)
         # A shape on a transparent ground is its own mask, whatever its colour.
         mask = mask[..., -1] if source.stack.alpha and np.ptp(mask[..., -1]) else painted
+    return mask if mask.dtype.kind == "f" else mask != 0
+
+
+def require_shape(mask: Samples, name: str, *shapes: Shape) -> None:
     if mask.shape not in shapes:
         wanted = " or ".join(map(str, dict.fromkeys(shapes)))
-        raise ValueError(f"{flag} {name} has shape {mask.shape}, but must have {wanted}")
-    return mask if mask.dtype.kind == "f" else mask != 0
+        raise ValueError(f"{name} has shape {mask.shape}, but must have {wanted}")

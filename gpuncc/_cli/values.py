@@ -4,6 +4,7 @@ import math
 import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any
 
 
@@ -30,6 +31,26 @@ def byte_count(text: str) -> int:
     if not found:
         raise ArgumentTypeError(f"expected a size like 500M or 2G, but got {text!r}")
     return int(float(found[1]) * 1024 ** " kmgt".index(found[2] or " "))
+
+
+def frame_range(text: str) -> slice:
+    found = re.fullmatch(r"(-?\d+)?(:(-?\d+)?(?::([1-9]\d*)?)?)?", text.strip("[] "))
+    if not found or not found[0]:
+        raise ArgumentTypeError(
+            f"expected START:STOP or START:STOP:STEP, like 10:50 or ::2, but got {text!r}"
+        )
+    start, stop, step = (None if end is None else int(end) for end in found.group(1, 3, 4))
+    return slice(start, stop, step) if found[2] else slice(start, int(found[1]) + 1 or None)
+
+
+def frame_rate(text: str) -> float:
+    try:
+        rate = float(Fraction(text))
+    except (ValueError, ArithmeticError):
+        rate = 0
+    if rate <= 0:
+        raise ArgumentTypeError(f"expected frames a second, like 25 or 30000/1001; got {text!r}")
+    return rate
 
 
 def channel_axis(text: str) -> int | str:

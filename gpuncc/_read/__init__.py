@@ -9,9 +9,9 @@ import numpy as np
 
 from gpuncc._plan.arguments import check_choice
 from gpuncc._read.columns import Columns
+from gpuncc._read.lazy import require_memory
+from gpuncc._read.options import ReadOptions
 from gpuncc._read.series import open_path, open_series
-from gpuncc._read.stack import require_memory
-from gpuncc._read.table import TableOptions
 
 __all__ = ["read"]
 
@@ -63,7 +63,7 @@ def read(
     [1.5, 2.25]
     """
     check_choice("decimal", decimal, (None, ".", ","))
-    table = TableOptions(columns, decimal)
+    table = ReadOptions(columns, decimal)
     if isinstance(path, str | os.PathLike):
         name = os.fspath(path)
         stack = open_path(name, table)

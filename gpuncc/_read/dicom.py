@@ -10,7 +10,8 @@ from gpuncc._backend.extras import require
 from gpuncc._read.dicom_geometry import arrange, frame_attribute, pixel_spacing, slice_spacing
 from gpuncc._read.dicom_pixels import stored_frames
 from gpuncc._read.faults import decoding
-from gpuncc._read.stack import Decoded, Samples, Stack, frames_or_image, require_memory
+from gpuncc._read.lazy import Decoded, Samples, frames_or_image, require_memory
+from gpuncc._read.stack import Stack
 
 
 def open_dicom(path: Path) -> Stack:

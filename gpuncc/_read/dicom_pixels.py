@@ -11,7 +11,7 @@ import numpy as np
 from gpuncc._backend import Shape
 from gpuncc._backend.extras import require
 from gpuncc._read.faults import require_length
-from gpuncc._read.stack import Samples
+from gpuncc._read.lazy import Samples
 
 # Compressions that hospitals' archives use and Pillow lacks, with imagecodecs' decoder for each.
 # pydicom's own plugin for them is under the GPL.

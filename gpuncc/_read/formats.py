@@ -6,9 +6,10 @@ from pathlib import Path
 from gpuncc._read.dicom import open_dicom
 from gpuncc._read.nifti import open_nifti
 from gpuncc._read.npy import open_npy
+from gpuncc._read.options import ReadOptions
 from gpuncc._read.pictures import open_picture
 from gpuncc._read.stack import Stack
-from gpuncc._read.table import TableOptions, open_table
+from gpuncc._read.table import open_table
 from gpuncc._read.tiff import open_tiff
 from gpuncc._read.video import open_video
 
@@ -51,7 +52,7 @@ def format_of(path: Path) -> str | None:
     return next((name for name, (_, ends) in _FORMATS.items() if lower.endswith(ends)), None)
 
 
-def open_file(path: Path, table: TableOptions) -> Stack:
+def open_file(path: Path, table: ReadOptions) -> Stack:
     name = format_of(path)
     if name is None:
         return open_table(path, table)

@@ -9,7 +9,8 @@ from numpy.lib.recfunctions import structured_to_unstructured
 
 from gpuncc._backend.extras import require
 from gpuncc._read.faults import decoding, require_length
-from gpuncc._read.stack import Samples, Stack, frames_or_image, require_memory
+from gpuncc._read.lazy import Samples, frames_or_image, require_memory
+from gpuncc._read.stack import Stack
 
 # The most that DEFLATE can shrink anything (zlib's technical notes).
 _GZIP_RATIO = 1032
@@ -53,4 +54,5 @@ def open_nifti(path: Path) -> Stack:
         color=bool(channels),
         alpha="A" in channels,
         frame_axis=len(shape) - 1 if count == 1 else 0,
+        slice_axis=2 + (count > 1) if len(shape) == 3 else None,
     )

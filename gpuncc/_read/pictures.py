@@ -9,7 +9,8 @@ import numpy as np
 
 from gpuncc._backend.extras import require
 from gpuncc._read.faults import decoding
-from gpuncc._read.stack import Samples, Stack, frames_or_image, require_memory
+from gpuncc._read.lazy import Samples, frames_or_image, require_memory
+from gpuncc._read.stack import Stack
 
 # Only these decoders see a file, whatever its name: Pillow's EPS reader would run a program.
 _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "WEBP", "PPM")

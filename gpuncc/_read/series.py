@@ -12,11 +12,12 @@ import numpy as np
 
 from gpuncc._read.dicom import open_dicom_series
 from gpuncc._read.formats import format_of, open_file
-from gpuncc._read.stack import Decoded, Samples, Stack
-from gpuncc._read.table import TableOptions
+from gpuncc._read.lazy import Decoded, Samples
+from gpuncc._read.options import ReadOptions
+from gpuncc._read.stack import Stack
 
 
-def open_path(name: str, table: TableOptions) -> Stack:
+def open_path(name: str, table: ReadOptions) -> Stack:
     """A file, a folder or a pattern. A name that exists is never taken as a pattern."""
     name = os.path.expanduser(name)
     path = Path(name)
@@ -32,7 +33,7 @@ def open_path(name: str, table: TableOptions) -> Stack:
     return open_series(name, paths, table, sort=True)
 
 
-def open_series(name: str, paths: list[Path], table: TableOptions, *, sort: bool) -> Stack:
+def open_series(name: str, paths: list[Path], table: ReadOptions, *, sort: bool) -> Stack:
     if sort:
         paths = sorted(paths, key=_natural)
     for path in paths:

@@ -3,27 +3,20 @@
 import csv
 import re
 from collections import Counter
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from gpuncc._read.columns import Columns, choose
+from gpuncc._read.columns import choose
 from gpuncc._read.dialect import Dialect, Row, detect, filled, find_body
+from gpuncc._read.lazy import Samples
 from gpuncc._read.numbers import decimal_mark, is_number, parse
-from gpuncc._read.stack import Samples, Stack
+from gpuncc._read.options import ReadOptions
+from gpuncc._read.stack import Stack
 from gpuncc._read.text import read_lines
 
 
-@dataclass(frozen=True)
-class TableOptions:
-    """See `read`."""
-
-    columns: Columns | None = None
-    decimal: str | None = None
-
-
-def open_table(path: Path, options: TableOptions) -> Stack:
+def open_table(path: Path, options: ReadOptions) -> Stack:
     lines = read_lines(path)
     try:
         table = _parse(lines, options)
@@ -34,7 +27,13 @@ def open_table(path: Path, options: TableOptions) -> Stack:
     return Stack(samples, frame_axis=0 if options.columns is None else samples.ndim - 1)
 
 
-def _parse(lines: list[str], options: TableOptions) -> Samples:
+def column_names(path: Path, options: ReadOptions) -> list[str]:
+    """The names in a table's header, or [] if it has none."""
+    lines = read_lines(path)
+    return next(iter(find_body(lines, detect(lines, options.decimal))[1]), [])
+
+
+def _parse(lines: list[str], options: ReadOptions) -> Samples:
     dialect = detect(lines, options.decimal)
     start, headers = find_body(lines, dialect)
     # The names may stand under a title or above units; the row that has the wanted ones is used.

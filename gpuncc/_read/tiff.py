@@ -12,7 +12,8 @@ import numpy as np
 from gpuncc._backend import Shape
 from gpuncc._backend.extras import require
 from gpuncc._read.faults import decoding, require_length
-from gpuncc._read.stack import Decoded, Samples, Stack, require_memory
+from gpuncc._read.lazy import Decoded, Samples, require_memory
+from gpuncc._read.stack import Stack
 
 # Values of the PhotometricInterpretation and ExtraSamples tags (TIFF 6.0).
 _PALETTE = 3

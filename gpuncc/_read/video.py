@@ -10,7 +10,8 @@ import numpy as np
 
 from gpuncc._backend.extras import require
 from gpuncc._read.faults import decoding
-from gpuncc._read.stack import Decoded, Samples, Stack
+from gpuncc._read.lazy import Decoded, Samples
+from gpuncc._read.stack import Stack
 
 
 def open_video(path: Path) -> Stack:

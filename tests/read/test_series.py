@@ -5,7 +5,7 @@ from PIL import Image
 
 import gpuncc
 from gpuncc._backend import memory
-from gpuncc._read.stack import Decoded
+from gpuncc._read.lazy import Decoded
 from tests.read.samples import assert_same, cut, write_video
 
 

@@ -3,15 +3,15 @@
 from typing import Any
 
 from gpuncc._cli.roi import parse_roi
-from gpuncc._cli.values import byte_count, channel_axis, per_axis
+from gpuncc._cli.values import byte_count, channel_axis, frame_range, frame_rate, per_axis
 from gpuncc._plan.options import METHODS
 
 POSITIONS = """\
 Positions count from 0, in array order (row, then column), and are those of the
 template's first sample: its top left corner."""
 FILES = (
-    "a text table, .npy, TIFF, PNG, JPEG, BMP, DICOM, NIfTI or video file, a folder of frames, "
-    "or a pattern like 'run/*.png'"
+    "a table, array, image or video file (such as CSV, .npy, .mat, HDF5, TIFF, PNG, DICOM, NIfTI "
+    "or MP4), a folder of frames, or a pattern like 'run/*.png'"
 )
 
 
@@ -20,6 +20,7 @@ def add_template(parser: Any) -> None:
     add(
         "--roi",
         type=parse_roi,
+        action="append",
         metavar="REGION",
         help="cut the template from the template's file, or else from the first frame. ROWS "
         "FIRST, as Python slices: 249:303,307:355 is rows (y) 249 to 302 and columns (x) "
@@ -31,7 +32,7 @@ def add_template(parser: Any) -> None:
         "--template-frame",
         type=int,
         metavar="N",
-        help="take the template from frame N (default: 0)",
+        help="take the template from frame N of its file (default: the first that is searched)",
     )
     add(
         "--template-columns",
@@ -61,6 +62,12 @@ def add_tables(add: Any) -> None:
         metavar="MARK",
         help="a table's decimal mark, . or , if the file leaves it in doubt",
     )
+    add(
+        "--key",
+        metavar="NAME",
+        help="the variable, dataset or series, in a file that holds several. FILE:NAME chooses "
+        "for one file alone",
+    )
 
 
 def add_reading(parser: Any) -> Any:
@@ -77,6 +84,27 @@ def add_reading(parser: Any) -> Any:
         type=int,
         metavar="AXIS",
         help="the axis that counts frames (default: the first; k in a NIfTI volume)",
+    )
+    add(
+        "--frames",
+        dest="frame_range",
+        type=frame_range,
+        metavar="START:STOP[:STEP]",
+        help="use only these frames, counted from 0, without STOP; results keep their numbers",
+    )
+    add(
+        "--frame-rate",
+        "--fps",
+        type=frame_rate,
+        metavar="HZ",
+        help="frames a second, for the time column (default: the file's own times)",
+    )
+    add("--slice", type=int, metavar="N", help="use only slice N of each volume, counted from 0")
+    add(
+        "--slice-axis",
+        type=int,
+        metavar="AXIS",
+        help="the file's axis that counts slices (default: a volume's first; k in NIfTI)",
     )
     add(
         "--channel-axis",
@@ -159,7 +187,7 @@ def add_output(parser: Any) -> Any:
         type=per_axis(float),
         metavar="D[,D]",
         help="the distance between samples, rows first, to add shifts in --unit (default: from "
-        "DICOM or NIfTI)",
+        "the file)",
     )
     add("--unit", help="the unit of --spacing (default: mm)")
     add("-q", "--quiet", action="store_true", help="no progress bar")

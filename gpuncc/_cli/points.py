@@ -1,0 +1,90 @@
+"""A table of positions, whose header may say which column is which axis."""
+
+import re
+import warnings
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gpuncc._cli.frames import split_key
+from gpuncc._read.formats import format_of
+from gpuncc._read.options import ReadOptions
+from gpuncc._read.series import open_path
+from gpuncc._read.stack import Samples
+from gpuncc._read.table import column_names
+
+# Counted from the last axis, which runs across the screen. XM and YM are ImageJ's.
+_AXES = (
+    ("x", "xm", "col", "cols", "column", "columns", "c", "j", "position"),
+    ("y", "ym", "row", "rows", "r", "i"),
+    ("z", "zm", "plane", "planes", "slice"),
+)
+# Too short or too common to name an axis within a longer name, such as position_y.
+_ONLY_ALONE = ("c", "r", "i", "j", "position")
+_LENGTHS = {"m", "cm", "mm", "um", "µm", "μm", "nm", "micron", "microns"}
+
+
+def read_points(name: str, ndim: int, paths: list[Path], args: Namespace) -> Samples:
+    """The positions (count, ndim), in array order. Their file is added to `paths`."""
+    file, key = split_key(name)
+    path, options = Path(file).expanduser(), ReadOptions(None, args.decimal, key, width=ndim)
+    paths.append(path)
+    if path.is_file() and format_of(path) is None and (names := column_names(path, options)):
+        options = replace(options, columns=_axis_columns(names, ndim, name))
+    points = np.asarray(open_path(file, options))
+    if points.ndim == 1 and ndim in (1, len(points)):
+        points = points.reshape(-1, ndim)
+    if points.shape[1:] != (ndim,):
+        raise ValueError(
+            f"--points {name} has shape {points.shape}, but needs {ndim} columns, one for each "
+            "searched axis, or a header that names them, like row,column or x,y"
+        )
+    return points
+
+
+def _axis_columns(names: list[str], ndim: int, file: str) -> list[int] | None:
+    """The column of each axis in array order, or None if the header names no axis."""
+    # CenterX, x_px, X (px) and x0 all have the word x.
+    spaced = (re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold() for name in names)
+    words = [re.findall(r"[^\W\d_]+|\d+", name) for name in spaced]
+    found = [_named(words, _AXES[axis]) for axis in range(ndim)][::-1]
+    if ndim == 3 and ["k"] in words:
+        found = [[at for at, own in enumerate(words) if own == [axis]] for axis in "ijk"]
+    # napari and scikit-image number the axes.
+    if any(own[:1] in (["axis"], ["centroid"]) and own[-1].isdigit() for own in words):
+        numbered = [at for at, own in enumerate(words) if own[:1] in (["axis"], ["centroid"])]
+        found = [[at] for at in numbered] if len(numbered) == ndim else [[], numbered]
+    header = ", ".join(filter(None, names))
+    if not any(found):
+        if ndim > 1 and not all(name.isdigit() for name in names if name):
+            warnings.warn(
+                f"the header of {file} ({header}) names no axis, so rows are taken to come "
+                "first; name the columns row and column, or x and y",
+                stacklevel=1,
+            )
+        return None
+    if any(len(columns) != 1 for columns in found) or len({c[0] for c in found}) < ndim:
+        raise ValueError(
+            f"--points {file} has the columns {header}, which do not name each of {ndim} axes "
+            "once; name them row and column, or x and y, and for volumes also plane or z"
+        )
+    for (at,) in found:
+        if _LENGTHS.intersection(words[at]):
+            raise ValueError(f"--points {file} has {names[at]!r}, but positions must be in pixels")
+    return [at for (at,) in found]
+
+
+def _named(words: list[list[str]], spellings: tuple[str, ...]) -> list[int]:
+    """The columns with the first of these names that is there, or else with one within theirs."""
+    for spelling in spellings:
+        if whole := [at for at, own in enumerate(words) if own == [spelling]]:
+            return whole
+    parts = {
+        form
+        for spelling in spellings
+        if spelling not in _ONLY_ALONE
+        for form in (spelling, f"{spelling}pos", f"pos{spelling}", f"{spelling}c", f"c{spelling}")
+    }
+    return [at for at, own in enumerate(words) if parts.intersection(own)]
