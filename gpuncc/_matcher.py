@@ -7,7 +7,7 @@ from gpuncc._backend import Array, is_dask
 from gpuncc._engines.interface.options import Options, Subpixel
 from gpuncc._match.find import FindOptions
 from gpuncc._match.search import Search
-from gpuncc._plan.arguments import check_choice
+from gpuncc._plan.arguments import check_choice, check_flag
 from gpuncc._plan.frames import Frames
 from gpuncc._plan.options import SUBPIXEL, MatcherKeywords, SearchKeywords, parse_options
 from gpuncc._plan.template import prepare_template
@@ -88,7 +88,7 @@ class Matcher:
             return lazy_scores(self._search, frames, frame_mask, out)
         return self._search.scores(Frames.adopt(frames, frame_mask), out)
 
-    def locate(self, frames: Any, *, frame_mask: Any = None, subpixel: Subpixel = "fit") -> Match:
+    def locate(self, frames: Any, *, frame_mask: Any = None, subpixel: Subpixel = "fit", exhaustive: bool = True) -> Match:
         """The best window of each map. Only a chunk's maps exist at any time.
 
         Parameters
@@ -98,13 +98,18 @@ class Matcher:
         subpixel : {"fit", "refine", None}
             "fit" takes the top of a quadratic through the scores around the peak. "refine" runs
             Gauss-Newton on the interpolated frame, which is slower and more precise.
+        exhaustive : bool
+            False first rules out windows on a reduced frame, by a bound that loses no match. That
+            is several times as fast for a good match of a smooth template in a large frame, and
+            can be slower for a poor one.
         """
         check_choice("subpixel", subpixel, SUBPIXEL)
+        check_flag("exhaustive", exhaustive)
         if is_dask(frames):
             from gpuncc._tasks.dask import lazy_locate
 
             return lazy_locate(self._search, frames, frame_mask, subpixel)
-        return self._search.locate(Frames.adopt(frames, frame_mask), subpixel)
+        return self._search.locate(Frames.adopt(frames, frame_mask), subpixel, exhaustive)
 
     def find(
         self,
@@ -115,6 +120,7 @@ class Matcher:
         max_matches: int | None = None,
         frame_mask: Any = None,
         subpixel: Subpixel = "fit",
+        exhaustive: bool = True,
     ) -> Matches:
         """Every local peak of every map, best first. Only a chunk's maps exist at any time.
 
@@ -122,7 +128,7 @@ class Matcher:
 
         Parameters
         ----------
-        frames, frame_mask, subpixel
+        frames, frame_mask, subpixel, exhaustive
             As in `locate`. A Dask array is computed a chunk at a time.
         threshold : float
             The lowest score that counts.
@@ -140,10 +146,11 @@ class Matcher:
         ([[4], [0]], [1.0, 0.94])
         """
         check_choice("subpixel", subpixel, SUBPIXEL)
+        check_flag("exhaustive", exhaustive)
         wanted = FindOptions.parse(
             threshold, min_distance, max_matches, self._search.template.window
         )
-        return self._search.find(Frames.adopt(frames, frame_mask), wanted, subpixel)
+        return self._search.find(Frames.adopt(frames, frame_mask), wanted, subpixel, exhaustive)
 
     def __getstate__(self) -> dict[str, Any]:
         return self._search.state()

@@ -1,46 +1,40 @@
 """The search behind `Matcher`, for arguments that are checked already."""
 
 from dataclasses import asdict, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from gpuncc._backend import Array
-from gpuncc._backend.cache import Cache
-from gpuncc._backend.memory import CACHE_BYTES, CACHE_SHARE
 from gpuncc._engines.interface.options import Options, Subpixel
+from gpuncc._match.coarse import CoarseSearch
 from gpuncc._match.find import FindOptions, find_peaks
+from gpuncc._match.jobs import Jobs
 from gpuncc._match.subpixel import refined
 from gpuncc._math.peaks import Peaks
 from gpuncc._plan.frames import Frames
-from gpuncc._plan.job import Job
 from gpuncc._plan.options import parse_options
-from gpuncc._plan.template import Template, prepare_template
+from gpuncc._plan.template import prepare_template
 from gpuncc._records import Match, Matches
 
-_CACHE_ENTRIES = 32
 _PICKLE_FORMAT = 1
 
 
-class Search:
-    """A template with its options, and what has been planned and prepared for it."""
-
-    def __init__(self, template: Template, options: Options) -> None:
-        self.template, self.options = template, options
-        limit = CACHE_BYTES
-        if options.max_memory is not None:
-            limit = int(options.max_memory * CACHE_SHARE)
-        self._prepared = Cache(_CACHE_ENTRIES, limit)
-        self._jobs = Cache(_CACHE_ENTRIES, 0)
+class Search(Jobs):
+    """Unless it is `exhaustive`, a search for peaks first rules out windows on a reduced frame."""
 
     def scores(self, frames: Frames, out: Any = None) -> Array:
         with frames.samples.place.active():
             scores = self.job(frames, self.options.part).scores(frames, out)
             return frames.samples.restore(scores) if out is None else out
 
-    def locate(self, frames: Frames, subpixel: Subpixel) -> Match:
+    def locate(self, frames: Frames, subpixel: Subpixel, exhaustive: bool = True) -> Match:
         with frames.samples.place.active():
-            return self.match(frames, self.peak_job(frames).peaks(frames), subpixel)
+            job = self.peak_job(frames)
+            if exhaustive or not self._coarse.pays(job, frames):
+                return self.match(frames, job.peaks(frames), subpixel)
+            return self.match(frames, self._coarse.peaks(job, frames), subpixel)
 
     def match(self, frames: Frames, peaks: Peaks, subpixel: Subpixel) -> Match:
         (index, position, score), xp = peaks, frames.samples.place.xp
@@ -52,10 +46,12 @@ class Search:
             position = refined(self.template, self.options, frames, index, position)
         return Match(restore(position), restore(index), restore(score), restore(found))
 
-    def find(self, frames: Frames, wanted: FindOptions, subpixel: Subpixel) -> Matches:
+    def find(self, frames: Frames, wanted: FindOptions, subpixel: Subpixel, exhaustive: bool = True) -> Matches:
         place = frames.samples.place
         with place.active():
-            rows = find_peaks(self.peak_job(frames), frames, wanted)
+            job = self.peak_job(frames)
+            whole = exhaustive or not self._coarse.pays(job, frames)
+            rows = (find_peaks if whole else self._coarse.find)(job, frames, wanted)
             position, index, score, batch = map(place.put, rows)
             if subpixel is None:
                 position = place.xp.astype(index, place.xp.float64)
@@ -63,15 +59,9 @@ class Search:
                 position = refined(self.template, self.options, frames, index, position, batch)
             return Matches(*map(frames.samples.restore, (position, index, score, batch)))
 
-    def job(self, frames: Frames, part: str) -> Job:
-        return self._jobs.get(
-            (frames.signature, part),
-            lambda: Job(frames, self.template, self.options, part, self._prepared),
-        )
-
-    def peak_job(self, frames: Frames) -> Job:
-        """The job whose maps are real, so that they have peaks."""
-        return self.job(frames, "real" if self.options.part == "real" else "abs")
+    @cached_property
+    def _coarse(self) -> CoarseSearch:
+        return CoarseSearch(self.template, self.options)
 
     def state(self) -> dict[str, Any]:
         """Only what a caller could pass, so that a pickle outlives the internals."""
