@@ -7,6 +7,7 @@ from gpuncc._backend import Array, is_dask
 from gpuncc._engines.interface.options import Options, Subpixel
 from gpuncc._match.find import FindOptions
 from gpuncc._match.search import Search
+from gpuncc._match.silence import explain_no_match, explain_scores
 from gpuncc._plan.arguments import check_choice, check_flag
 from gpuncc._plan.frames import Frames
 from gpuncc._plan.options import SUBPIXEL, MatcherKeywords, SearchKeywords, parse_options
@@ -81,14 +82,35 @@ class Matcher:
             True where a sample counts. It broadcasts to the frames, less any channel axis.
         out : array, optional
             Receives the result, and is returned. It must have the result's shape and dtype.
+
+        Returns
+        -------
+        array
+            Scores from −1 to 1. A flat window has 0, and one with no defined score NaN.
+
+        Examples
+        --------
+        >>> import gpuncc
+        >>> gpuncc.Matcher([0, 1, 0]).scores([5, 5, 5, 9, 5]).round(6).tolist()
+        [0.0, -0.5, 1.0]
         """
         if is_dask(frames):
             from gpuncc._tasks.dask import lazy_scores
 
             return lazy_scores(self._search, frames, frame_mask, out)
-        return self._search.scores(Frames.adopt(frames, frame_mask), out)
+        search, given = self._search, Frames.adopt(frames, frame_mask)
+        result = search.scores(given, out)
+        explain_scores(result, given, search.template, search.options)
+        return result
 
-    def locate(self, frames: Any, *, frame_mask: Any = None, subpixel: Subpixel = "fit", exhaustive: bool = True) -> Match:
+    def locate(
+        self,
+        frames: Any,
+        *,
+        frame_mask: Any = None,
+        subpixel: Subpixel = "fit",
+        exhaustive: bool = True,
+    ) -> Match:
         """The best window of each map. Only a chunk's maps exist at any time.
 
         Parameters
@@ -102,6 +124,18 @@ class Matcher:
             False first rules out windows on a reduced frame, by a bound that loses no match. That
             is several times as fast for a good match of a smooth template in a large frame, and
             can be slower for a poor one.
+
+        Returns
+        -------
+        Match
+            Positions are those of the template's first sample. Dask frames give lazy fields.
+
+        Examples
+        --------
+        >>> import gpuncc
+        >>> match = gpuncc.Matcher([0, 2, 0]).locate([1, 1, 1, 1, 4, 1, 1])
+        >>> match.index.tolist(), round(float(match.score), 6)
+        ([3], 1.0)
         """
         check_choice("subpixel", subpixel, SUBPIXEL)
         check_flag("exhaustive", exhaustive)
@@ -109,7 +143,11 @@ class Matcher:
             from gpuncc._tasks.dask import lazy_locate
 
             return lazy_locate(self._search, frames, frame_mask, subpixel)
-        return self._search.locate(Frames.adopt(frames, frame_mask), subpixel, exhaustive)
+        search, given = self._search, Frames.adopt(frames, frame_mask)
+        match = search.locate(given, subpixel, exhaustive)
+        if not (given.samples.place.abilities.queues_work or match.found.any()):
+            explain_no_match(lambda: match.score, given, search.template, search.options)
+        return match
 
     def find(
         self,
@@ -138,6 +176,11 @@ class Matcher:
         max_matches : int, optional
             The most rows to return, over all maps.
 
+        Returns
+        -------
+        Matches
+            One row for each peak, and none if no peak reaches the threshold.
+
         Examples
         --------
         >>> import gpuncc
@@ -147,10 +190,15 @@ class Matcher:
         """
         check_choice("subpixel", subpixel, SUBPIXEL)
         check_flag("exhaustive", exhaustive)
-        wanted = FindOptions.parse(
-            threshold, min_distance, max_matches, self._search.template.window
-        )
-        return self._search.find(Frames.adopt(frames, frame_mask), wanted, subpixel, exhaustive)
+        search = self._search
+        wanted = FindOptions.parse(threshold, min_distance, max_matches, search.template.window)
+        given = Frames.adopt(frames, frame_mask)
+        matches = search.find(given, wanted, subpixel, exhaustive)
+        if matches.score.shape[0] == 0:
+            explain_no_match(
+                lambda: search.locate(given, None).score, given, search.template, search.options
+            )
+        return matches
 
     def __getstate__(self) -> dict[str, Any]:
         return self._search.state()
@@ -179,6 +227,11 @@ def ncc(
 
     Short for ``Matcher(template, **options).scores(frames, frame_mask=frame_mask, out=out)``.
     Keep a `Matcher` to use one template in several calls.
+
+    Returns
+    -------
+    array
+        The score of every window, (*batch, *map), in the frames' library and on their device.
 
     Examples
     --------

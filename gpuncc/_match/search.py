@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from gpuncc._backend import Array
-from gpuncc._engines.interface.options import Options, Subpixel
+from gpuncc._engines.interface.options import Subpixel
 from gpuncc._match.coarse import CoarseSearch
 from gpuncc._match.find import FindOptions, find_peaks
 from gpuncc._match.jobs import Jobs
@@ -46,7 +46,9 @@ class Search(Jobs):
             position = refined(self.template, self.options, frames, index, position)
         return Match(restore(position), restore(index), restore(score), restore(found))
 
-    def find(self, frames: Frames, wanted: FindOptions, subpixel: Subpixel, exhaustive: bool = True) -> Matches:
+    def find(
+        self, frames: Frames, wanted: FindOptions, subpixel: Subpixel, exhaustive: bool = True
+    ) -> Matches:
         place = frames.samples.place
         with place.active():
             job = self.peak_job(frames)

@@ -58,7 +58,9 @@ class CoarseSearch:
             rows = np.lexsort((*index.T[::-1], -score))
             rows = rows[survivors(0 * rows, index[rows], reach, most)]
             batch = np.tile(np.array(at, np.int64), (len(rows), 1))
-            parts.append((position[rows] - job.before, index[rows] - job.before, score[rows], batch))
+            parts.append(
+                (position[rows] - job.before, index[rows] - job.before, score[rows], batch)
+            )
         position, index, score, batch = map(np.concatenate, zip(*parts, strict=True))
         order = np.lexsort((*index.T[::-1], *batch.T[::-1], -score))[:most]
         return position[order], index[order], score[order], batch[order]
@@ -111,4 +113,6 @@ class CoarseSearch:
             channel_axis=channel_axis_of(whole.channels, len(whole.window)),
             max_memory=most and most // 2,
         )
-        return Descent(replace(whole, values=values, weights=weights, broken=broken, batch=()), options)
+        return Descent(
+            replace(whole, values=values, weights=weights, broken=broken, batch=()), options
+        )

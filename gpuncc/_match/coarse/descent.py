@@ -1,6 +1,6 @@
 """One template in one frame, from the coarsest level down until few enough windows are left.
 
-A score on level f stands for a *cell* of f windows on each axis: cell j has those from f·(j − 1) + 1
+A score on level f stands for a *cell* of f windows on each axis: cell j has those from f·j − f + 1
 to f·j. Cells that cannot be ruled out are gathered into *tiles*, and each tile is scored in full on
 a patch of the frame, with a halo of one window. Costs are in samples of an exhaustive search.
 """
@@ -50,7 +50,9 @@ class Descent:
         self.levels = []
         for level in _levels_of(template, options.demean):
             values, shape = level.values, level.values.shape[1:]
-            reduced = Template(values, level.weights, None, HOST, (), len(values), shape, values.dtype)
+            reduced = Template(
+                values, level.weights, None, HOST, (), len(values), shape, values.dtype
+            )
             cells = np.maximum(self._window // (_TILES_A_WINDOW * level.factor), 3)
             self.levels.append(Level(level, Jobs(reduced, coarse), cells))
 
@@ -107,7 +109,7 @@ class Descent:
     def _maps(
         self, frame: ReducibleFrame, score: float = 1.0
     ) -> Iterator[tuple[Level, Array, float]]:
-        """Each level with its cells' scores, and the cost beyond which the next is the better bet."""
+        """Each level with its cells' scores, and the cost beyond which the next is better."""
         size, ndim = prod(frame.shape), len(frame.shape)
         levels = [level for level in self.levels if level.template.least_score(score) > 0]
         costs = [size / level.template.factor**ndim + 2 * CALL_COST for level in levels]
@@ -141,7 +143,9 @@ class Descent:
         shape = np.minimum(level.cells * factor + self._window + 1, frame.shape)
         corners = np.minimum(np.maximum((tiles - 1) * factor, 0), frame.shape - shape)
         step = _MOST_PATCHES
-        while step > 1 and budget and 64 * step * prod(shape) * self._full.template.channels > budget:
+        while (
+            step > 1 and budget and 64 * step * prod(shape) * self._full.template.channels > budget
+        ):
             step //= 2
         for start in range(0, len(tiles), step):
             some = corners[start : start + step]

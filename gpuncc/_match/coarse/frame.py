@@ -41,7 +41,9 @@ class ReducibleFrame:
         """The first `blocks` block means. One that lacks a sample is NaN."""
         xp, values = self.place.xp, self._means[factor]
         if self._shares is not None:
-            values = xp.where(self._shares[factor] > 1 - 0.5 / factor ** len(blocks), values, xp.nan)
+            values = xp.where(
+                self._shares[factor] > 1 - 0.5 / factor ** len(blocks), values, xp.nan
+            )
         return self.frames_of(values[(..., *map(slice, blocks))])
 
     def patches(self, corners: Array, shape: Shape) -> Frames:
@@ -84,7 +86,7 @@ def channel_axis_of(channels: int, ndim: int) -> int | None:
 
 
 def held_bytes(problem: Problem, shape: Shape, copies: int) -> int:
-    """What a frame's levels take, with their maps and flags, if reading it takes `copies` a sample."""
+    """What a frame's levels, maps and flags take, if reading it takes `copies` bytes a sample."""
     level = mean_dtype(problem.frame_dtype).itemsize * problem.channels
     flags = (2 + problem.channels) * (problem.has_missing or problem.options.nan_policy == "omit")
     return prod(shape) * (copies + flags) + prod(shape) * (3 * level + 12) // 2 ** len(shape)

@@ -40,9 +40,7 @@ class ReducedTemplate(NamedTuple):
         return cos(asin(sine) + acos(self.self_score)) - _ROUNDING if sine < 1 else -1.0
 
 
-def reduced_templates(
-    unit: Array, weights: Array | None, demean: bool
-) -> list[ReducedTemplate]:
+def reduced_templates(unit: Array, weights: Array | None, demean: bool) -> list[ReducedTemplate]:
     """The useful levels of a template (C, *window) of weighted norm 1, coarsest first."""
     levels = []
     for factor, sums, least in _sliding_blocks(unit, weights):
@@ -53,9 +51,7 @@ def reduced_templates(
     return levels[::-1][:_MOST_LEVELS]
 
 
-def _sliding_blocks(
-    sums: Array, least: Array | None
-) -> Iterator[tuple[int, Array, Array | None]]:
+def _sliding_blocks(sums: Array, least: Array | None) -> Iterator[tuple[int, Array, Array | None]]:
     """For blocks of 2, 4, 8... a side: the sum, and the least weight, of one at every sample."""
     factor = 1
     while prod(max(n - factor, 0) // (2 * factor) for n in sums.shape[1:]) >= _FEWEST_SAMPLES:
@@ -68,9 +64,7 @@ def _sliding_blocks(
         yield factor, sums, least
 
 
-def _reduced(
-    factor: int, sums: Array, least: Array | None, demean: bool
-) -> ReducedTemplate | None:
+def _reduced(factor: int, sums: Array, least: Array | None, demean: bool) -> ReducedTemplate | None:
     blocks = tuple(n // factor for n in sums.shape[1:])
     phases = _by_phase(sums, blocks, factor)
     # A block weighs as its lightest sample at any phase. The rest of the weight is lost with P.
