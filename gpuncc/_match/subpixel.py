@@ -2,7 +2,7 @@
 
 from math import prod
 
-from gpuncc._backend import Array
+from gpuncc._backend import HOST, Array
 from gpuncc._engines.interface.options import Options
 from gpuncc._math.peaks import unravel
 from gpuncc._plan.frames import Frames
@@ -28,6 +28,6 @@ def refined(
     if 0 in rows:
         return position
     if batch is None:
-        batch = unravel(place, place.arange(rows[0]), shape[:-1])
+        batch = unravel(HOST, HOST.arange(rows[0]), shape[:-1])
     index, position = (place.xp.reshape(array, rows) for array in (index, position))
     return place.xp.reshape(refine(template, options, frames, batch, index, position), shape)

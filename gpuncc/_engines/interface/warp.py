@@ -2,15 +2,20 @@
 
 A row is a window of a reference image, and a warp that carries it into a moved image. The fit is
 inverse-compositional Gauss-Newton on zero-mean, unit-norm windows. `_math.warps` describes a warp's
-coefficients.
+coefficients, and `_math.warp_fit` the method.
 """
 
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
+import numpy as np
+
 from gpuncc._backend import Array, Place, Shape
 
 WarpModel = Literal["shift", "similarity", "affine", "quadratic"]
+
+# What every engine reads in place.
+PLAIN_DTYPES = tuple(map(np.dtype, ("u1", "i1", "u2", "i2", "u4", "i4", "f4", "f8", "c8", "c16")))
 
 
 @dataclass(frozen=True)
@@ -29,10 +34,10 @@ class WarpProblem:
     budget
         Bytes of scratch. One row is fitted even if it needs more.
     held_axes
-        Along these, every sample keeps the displacement that it starts with.
+        Not all of them. Along these, every sample keeps the displacement that it starts with.
     reach
         A row stops unconverged rather than take any sample further than this from its start, and
-        may be started again from there. A "shift" stays within 1 of its rounded start instead.
+        may be started again from there. A "shift" stays within 1 of its anchor instead.
     tolerance
         A row has converged once a step moves no sample further than this.
     max_steps
@@ -78,6 +83,8 @@ class WarpRows(NamedTuple):
         A row that holds NaN is not fitted, and nor is one that stretches more than sixfold.
     held : (R, 2) bool, optional
         Whether a similarity keeps the angle, and the scale, that it starts with.
+    anchor : (R, ndim) int64, optional
+        The whole shift that a "shift" stays within 1 of. By default its start, rounded.
     """
 
     reference: Array
@@ -85,6 +92,7 @@ class WarpRows(NamedTuple):
     corner: Array
     start: Array
     held: Array | None = None
+    anchor: Array | None = None
 
 
 class FittedWarps(NamedTuple):
@@ -93,9 +101,9 @@ class FittedWarps(NamedTuple):
     Attributes
     ----------
     warp : (R, ndim, terms)
-        Where the row stopped, whether or not it converged.
+        Where the row converged, or else the best-scoring warp that it tried.
     score : (R)
-        The definition's, to about 1e-5, between the window and the moved image interpolated at
+        The definition's, to about 1e-4, between the window and the moved image interpolated at
         `warp`. Samples count less if they are interpolated from unusable ones. It is 0 if either
         side is flat or has no usable sample, and NaN if the row was not fitted.
     converged : (R) bool
@@ -115,9 +123,9 @@ class FittedWarps(NamedTuple):
 
 class WarpFitter(Protocol):
     def prepare(self, images: WarpImages) -> Any:
-        """A stack in the form that `fit` reads, for any number of calls on this problem's place.
+        """A stack in the form that `fit` reads. One of `PLAIN_DTYPES` is not copied.
 
-        Floats of 32 or 64 bits, their complex numbers and integers of up to 32 bits are not copied.
+        It serves any number of calls, of any problem with the same place and `demean`.
         """
 
     def fit(

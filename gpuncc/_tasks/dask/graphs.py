@@ -11,7 +11,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from gpuncc._backend import Shape, adopt
 from gpuncc._engines.interface.options import Subpixel
-from gpuncc._match.refine.solve import MARGIN
+from gpuncc._match.refine import MARGIN
 from gpuncc._match.search import Search
 from gpuncc._records import Match
 from gpuncc._tasks.dask import tasks
