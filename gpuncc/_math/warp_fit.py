@@ -100,7 +100,7 @@ class WarpTables:
         return basis.reshape(len(self.terms), -1)
 
     def patch_shape(self, start: Array) -> Shape:
-        """One that holds the patch of any of these starts, which a deforming model needs on the host."""
+        """One that holds the patch of any of these starts. Unless shifts, they are on the host."""
         if len(self.terms) == 1:
             return tuple(m + 2 * self.margin for m in self.window)
         with np.errstate(all="ignore"):

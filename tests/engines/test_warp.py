@@ -155,7 +155,7 @@ def test_rows_that_cannot_be_fitted_say_so(engine, model):
 
 def test_a_row_stops_at_its_reach_and_goes_on_from_there(engine):
     scene = Scene("affine")
-    scene.start = scene.truth + [[1.5, 0, 0], [0, 0, 0]]
+    scene.start = scene.truth + np.array([[1.5, 0, 0], [0, 0, 0]])
     stopped = scene.fit(engine, reach=1)
     assert not stopped.converged.any()
     assert 0.4 < scene.distance(stopped.warp, scene.start) <= 1 + 1e-9

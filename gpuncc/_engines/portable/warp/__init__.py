@@ -1,4 +1,4 @@
-"""The warp fit in any array library, for a group of rows at a time. `_math.warp_fit` explains it."""
+"""The warp fit in any array library, a group of rows at a time. `_math.warp_fit` explains it."""
 
 from math import prod
 

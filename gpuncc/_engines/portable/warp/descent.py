@@ -65,7 +65,7 @@ class _Descent:
     def run(
         self, warp: Array, now: Residual, running: Array, sharp: bool
     ) -> tuple[FittedWarps, Array]:
-        """Step the `running` rows from `warp`, whose residual is `now`. Also gives the last misfit."""
+        """Step the `running` rows from `warp`, whose residual is `now`. Gives the misfit too."""
         problem, tables, xp = self._problem, self._tables, self._xp
         best, pace = self._outcome(warp, now, running & False), xp.ones_like(now.score)
         for _ in range(problem.max_steps):

@@ -14,8 +14,8 @@ from gpuncc._math.warp_fit import FILTER_REACH, WarpTables
 
 
 class ReferenceWindows:
-    """`values` (R, C, samples), `slopes` (R, parameters, C, samples), `weights` (R, 1, samples), and
-    `total` (R or 1), the weight there would be if no sample were missing.
+    """`values` (R, C, samples), `slopes` (R, parameters, C, samples), `weights` (R, 1, samples),
+    and `total` (R or 1), the weight there would be if no sample were missing.
     """
 
     def __init__(
