@@ -9,6 +9,10 @@ from gpuncc._backend import Array
 
 # The unit roundoff of float64.
 ROUNDOFF = 2.0**-53
+# An FFT correlation errs by at most this many roundoffs times ‖signal‖₂ ‖kernel‖₂. Only pure tones
+# and lone spikes come near it; tests/engines/portable/test_methods.py holds every method to its
+# bound.
+FFT_ROUNDOFFS = 16
 # `centre` scales to a peak of 1, and sums of squares this far below it have underflowed.
 UNDERFLOW = 1e-290
 

@@ -8,12 +8,7 @@ from typing import NamedTuple
 from gpuncc._backend import Array, Place, Shape
 from gpuncc._backend.fft import Transform, fast_length
 from gpuncc._math.sliding import running_sum
-from gpuncc._math.standardise import ROUNDOFF, squared_modulus
-
-# An FFT correlation errs by at most this many roundoffs times ‖signal‖₂ ‖kernel‖₂. Only pure tones
-# and lone spikes come near it; tests/engines/portable/test_methods.py holds every method to its
-# bound.
-FFT_ROUNDOFFS = 16
+from gpuncc._math.standardise import FFT_ROUNDOFFS, ROUNDOFF, squared_modulus
 
 
 class Operand(NamedTuple):
