@@ -101,13 +101,17 @@ def hard_frame(rng, shape, dtype):
     if dtype.kind in "ui":
         limits = np.iinfo(dtype)
         frame += np.longdouble(rng.choice([0, 0.5, 0.999])) * limits.max
-        return np.clip(np.rint(frame), limits.min, limits.max).astype(dtype)
+        # Where long doubles are only 64 bits wide, the largest integers round up, out of range.
+        top = np.longdouble(limits.max)
+        top = top if int(top) == limits.max else np.nextafter(top, 0)
+        return np.clip(np.rint(frame), limits.min, top).astype(dtype)
     # Anywhere from the subnormals to the largest finite value.
     limits = np.finfo(dtype)
     peak = max(abs(frame).max(), 1)
     room = np.longdouble(limits.max) / peak
     scale = rng.choice([1, 1, 1, room, np.longdouble(limits.tiny), room ** rng.uniform(-1, 1)])
-    return np.clip(frame * min(scale, room), -limits.max, limits.max).astype(dtype)
+    with np.errstate(over="ignore"):
+        return np.clip(frame * min(scale, room), -limits.max, limits.max).astype(dtype)
 
 
 def hard_case(seed, dtype, ndim=None):

@@ -11,7 +11,7 @@ import gpuncc
 from gpuncc._backend import Place
 from gpuncc._engines.portable.scores import PortableScorer
 from tests.cases import DTYPES, METHODS, hard_case, noise, option_case
-from tests.oracle import IS_EXTENDED, assert_keeps_promise, oracle
+from tests.oracle import assert_keeps_promise, oracle
 
 DEVICE = xp.Device("device1")
 Array = type(xp.asarray(0))
@@ -57,7 +57,6 @@ def calls(monkeypatch):
     return counts
 
 
-@pytest.mark.skipif(not IS_EXTENDED, reason="the oracle needs long doubles")
 @pytest.mark.filterwarnings("ignore:.*template is flat")
 @pytest.mark.parametrize("seed", range(45))
 def test_every_option(seed):
@@ -72,7 +71,6 @@ def test_every_option(seed):
     assert_keeps_promise(fetch(matcher.locate(frames, frame_mask=frame_mask).score), best)
 
 
-@pytest.mark.skipif(not IS_EXTENDED, reason="the oracle needs long doubles")
 @pytest.mark.parametrize("dtype", [name for name in DTYPES if name != "float16"])
 def test_hard_frames_of_every_dtype(dtype):
     case = hard_case(1, dtype)

@@ -4,9 +4,11 @@ Each returns the values, and the size against which an error in each is measured
 """
 
 import numpy as np
+import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tests.cases import hard_case
+from tests.oracle import IS_EXTENDED
 
 
 def opencv(image, templ, method, mask=None):
@@ -62,6 +64,8 @@ def _norm(x):
 
 def hard_pair(seed, dtype, ndim):
     """A hard frame and template, less the samples beyond the range that the sums are kept over."""
+    if np.dtype(dtype).char in "dD" and not IS_EXTENDED:
+        pytest.skip("plain sums of extreme float64 need wider numbers")
     arrays = hard_case(seed, dtype, ndim)[:2]
     sizes = [abs(x.astype(np.clongdouble)) for x in arrays]
     least = max(size.max() for size in sizes) * np.longdouble("1e-280")
