@@ -142,7 +142,7 @@ class Matcher:
         if is_dask(frames):
             from gpuncc._tasks.dask import lazy_locate
 
-            return lazy_locate(self._search, frames, frame_mask, subpixel)
+            return lazy_locate(self._search, frames, frame_mask, subpixel, exhaustive)
         search, given = self._search, Frames.adopt(frames, frame_mask)
         match = search.locate(given, subpixel, exhaustive)
         if not (given.samples.place.abilities.queues_work or match.found.any()):

@@ -34,10 +34,14 @@ def lazy_scores(search: Search, frames: da.Array, frame_mask: Any, out: Any) -> 
     return _array(graph, name, chunks, blocks.dtype, frames)
 
 
-def lazy_locate(search: Search, frames: da.Array, frame_mask: Any, subpixel: Subpixel) -> Match:
+def lazy_locate(
+    search: Search, frames: da.Array, frame_mask: Any, subpixel: Subpixel, exhaustive: bool
+) -> Match:
     blocks = BlockGrid(search, frames, frame_mask, _REACH[subpixel], peaks=True)
     task = tasks.locate_in_core if blocks.is_split else tasks.locate_in_frames
-    peaks, graph = _on_blocks("ncc-peaks", task, search, blocks, subpixel=subpixel)
+    # A block of a frame may hold no good match, so a coarse search would gain nothing there.
+    how = {} if blocks.is_split else {"exhaustive": exhaustive}
+    peaks, graph = _on_blocks("ncc-peaks", task, search, blocks, subpixel=subpixel, **how)
     grid, tiles = list(np.ndindex(*map(len, blocks.batch))), tuple(map(len, blocks.cores))
 
     best = f"ncc-best-{tokenize(peaks)}"

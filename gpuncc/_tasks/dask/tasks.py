@@ -19,10 +19,10 @@ def block_scores(block: Block, shared: SharedSearch, frames: Any, mask: Any = No
 
 
 def locate_in_frames(
-    block: Block, shared: SharedSearch, frames: Any, mask: Any = None, *, subpixel: Subpixel
+    block: Block, shared: SharedSearch, frames: Any, mask: Any = None, **how: Any
 ) -> Match:
     """The best windows of a block of whole frames."""
-    return shared.part(block.batch).locate(Frames.adopt(frames, mask), subpixel)
+    return shared.part(block.batch).locate(Frames.adopt(frames, mask), **how)
 
 
 def locate_in_core(
