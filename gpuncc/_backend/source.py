@@ -3,17 +3,22 @@
 import os
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
-import array_api_compat
 import numpy as np
 
 from gpuncc._backend.place import HOST, Array, Place, Shape, is_cupy
+from gpuncc._backend.wrappers import fill_values, library_of, unwrapped
 
 # DLDeviceType codes of the DLPack standard: plain and pinned host memory; CUDA and managed.
 _DLPACK_HOST = (1, 3)
 _DLPACK_CUDA = (2, 13)
+
+# Lazy stacks whose slices have the dtype that they declare, and so need no trial.
+_PLAIN_STACKS = {"dask", "gpuncc", "h5py", "xarray", "zarr"}
 
 
 def _unchanged(array: Array) -> Array:
@@ -31,7 +36,7 @@ class Source:
     dtype
         NumPy's name for its dtype.
     missing
-        The mask of an `np.ma` array, True where a sample does not count.
+        True where a sample does not count. If the array is lazy, so is this.
     restore
         Turns an array of `place` into one of the caller's own type, without a copy.
     """
@@ -48,7 +53,13 @@ class Source:
         """A box of samples, in a dtype that every array library can do arithmetic on."""
         piece = self.array[(*index, ...)] if index or self.lazy else self.array
         if self.lazy:
-            piece = np.asarray(piece)
+            piece = _computed(piece)
+            if self.missing is None and np.ma.is_masked(piece):
+                raise TypeError(
+                    f"a part of this {type(self.array).__name__} is masked, though it began as a "
+                    "plain array; have all its parts be np.ma arrays, or fill them with NaN"
+                )
+            piece = np.asarray(np.ma.getdata(piece))
         dtype = readable_dtype(self.dtype)
         if dtype is self.dtype:
             return piece
@@ -63,6 +74,29 @@ class Source:
     @property
     def reading_copies(self) -> bool:
         return self.lazy or readable_dtype(self.dtype) is not self.dtype
+
+
+class LazyMask:
+    """Where the slices of a lazy stack are masked, or hold one of its `fills`."""
+
+    def __init__(self, stack: Any, fills: list[float]) -> None:
+        self._stack, self._fills, self.shape = stack, fills, tuple(stack.shape)
+
+    def __getitem__(self, index: Any) -> Array:
+        piece = _computed(self._stack[index])
+        return np.ma.getmaskarray(piece) | np.isin(np.ma.getdata(piece), self._fills)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return self[(...,)]
+
+    def any(self) -> bool:
+        return bool(self[(...,)].any())
+
+
+def _computed(piece: Any) -> Array:
+    """A slice of a lazy stack as a NumPy array, masked if it is."""
+    piece = getattr(piece, "variable", piece).data if "xarray" in library_of(piece) else piece
+    return np.asanyarray(unwrapped(piece.compute() if is_dask(piece) else piece, "a slice"))
 
 
 def readable_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -82,6 +116,8 @@ def adopt(value: Any, name: str) -> Source:
     """Wrap the argument called `name`, without reading or copying an array."""
     source = Source(value, HOST, value.shape, value.dtype) if type(value) is np.ndarray else None
     source = source or _adopt_other(value, name)
+    if source.dtype.type.__module__ == "ml_dtypes":
+        source = _plain(np.asarray(source.read(), np.float32))
     if source.dtype.kind not in "buifc":
         raise TypeError(
             f"{name} must hold numbers (bool, integer, float or complex), but got "
@@ -94,6 +130,11 @@ def adopt(value: Any, name: str) -> Source:
 def _adopt_other(value: Any, name: str) -> Source:
     if isinstance(value, Source):
         return value
+    if (
+        not isinstance(value, list | tuple | int | float)
+        and (inner := unwrapped(value, name)) is not value
+    ):
+        return _adopt_other(inner, name)
     if isinstance(value, np.ma.MaskedArray):
         missing = None if value.mask is np.ma.nomask else value.mask
         return Source(np.asarray(value.data), HOST, value.shape, value.dtype, missing)
@@ -108,7 +149,7 @@ def _adopt_other(value: Any, name: str) -> Source:
     if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value):
         raise TypeError(f"{name} is a sparse array, but must be dense; pass {name}.toarray()")
     if _is_lazy_stack(value):
-        return Source(value, HOST, tuple(value.shape), value.dtype, lazy=True)
+        return _lazy(value)
     try:
         return _plain(np.asarray(value))
     except ValueError as error:
@@ -120,15 +161,23 @@ def _plain(array: Array) -> Source:
     return Source(array, place, tuple(array.shape), place.numpy_dtype(array.dtype))
 
 
+def _lazy(stack: Any) -> Source:
+    """One may scale or mask its samples as it reads them, which only a slice shows."""
+    shape, fills = tuple(stack.shape), fill_values(stack)
+    sample = getattr(stack, "_meta", None) if is_dask(stack) else None
+    if not library_of(stack) & _PLAIN_STACKS and 0 not in shape:
+        sample = _computed(stack[(*[slice(0, 1)] * len(shape), ...)])
+    missing = LazyMask(stack, fills) if fills or np.ma.isMaskedArray(sample) else None
+    dtype = stack.dtype if sample is None else sample.dtype
+    return Source(stack, HOST, shape, dtype, missing, lazy=True)
+
+
 def _holds_special(items: list[Any] | tuple[Any, ...]) -> bool:
-    """Whether `np.asarray` on this list would drop the mask or the device of an item."""
+    """Whether `np.asarray` on this list might drop what an item says, or where it is."""
     return any(
-        issubclass(kind, np.ma.MaskedArray)
-        or (hasattr(kind, "__dlpack__") and not issubclass(kind, np.ndarray))
-        or (
-            issubclass(kind, list | tuple)
-            and any(_holds_special(item) for item in items if type(item) is kind)
-        )
+        any(_holds_special(item) for item in items if type(item) is kind)
+        if issubclass(kind, list | tuple)
+        else not (kind is np.ndarray or issubclass(kind, Number | np.generic | str | None))
         for kind in set(map(type, items))
     )
 
@@ -148,7 +197,7 @@ def _stack(items: list[Any] | tuple[Any, ...], name: str) -> Source:
 
 
 def _mask(source: Source) -> Array:
-    return False if source.missing is None else source.missing
+    return False if source.missing is None else np.asarray(source.missing)
 
 
 def _is_lazy_stack(value: object) -> bool:
@@ -166,7 +215,7 @@ def _speaks_dlpack(value: Any) -> bool:
     if not hasattr(value, "__dlpack_device__") or is_cupy(value):
         return False
     # array-api-strict reports the host for its fake devices, and exists to be run as it is.
-    if type(value).__module__.startswith("array_api_strict"):
+    if library_of(value) & {"array_api_strict"}:
         return False
     viewable = value.__dlpack_device__()[0] in _DLPACK_HOST + _DLPACK_CUDA
     return viewable or not hasattr(value, "__array_namespace__")
@@ -175,10 +224,9 @@ def _speaks_dlpack(value: Any) -> bool:
 def _through_dlpack(tensor: Any, name: str) -> Source:
     if getattr(tensor, "requires_grad", False):
         raise TypeError(f"{name} tracks gradients, which gpuncc does not; pass {name}.detach()")
-    if array_api_compat.is_torch_array(tensor):
+    libraries = library_of(tensor)
+    if "torch" in libraries:
         tensor = tensor.resolve_conj().resolve_neg()
-        if str(tensor.dtype) == "torch.bfloat16":
-            tensor = tensor.float()
     kind = tensor.__dlpack_device__()[0]
     if kind in _DLPACK_CUDA:
         import cupy
@@ -192,11 +240,19 @@ def _through_dlpack(tensor: Any, name: str) -> Source:
             f"{name} is on {getattr(tensor, 'device', 'an unknown device')}; "
             "move it to the CPU or a CUDA device"
         )
-    library = sys.modules.get(type(tensor).__module__.partition(".")[0])
+    # A subclass, such as MONAI's of PyTorch's tensor, belongs to the library of its base.
+    owners = [sys.modules.get(base.__module__.partition(".")[0]) for base in type(tensor).__mro__]
     if hasattr(tensor, "__array_namespace__"):
-        library = tensor.__array_namespace__()
-    importer = getattr(type(tensor), "from_dlpack", None) or getattr(library, "from_dlpack", None)
-    if importer is not None:
-        # NumPy's scalars, which its reductions return, cannot be exported.
-        source.restore = lambda array: importer(source.place.put(array))
+        owners = [tensor.__array_namespace__()]
+    importers = [x.from_dlpack for x in (type(tensor), *owners) if hasattr(x, "from_dlpack")]
+    # JAX would round 64-bit results to 32 bits.
+    jax = sys.modules.get("jax") if libraries & {"jax", "jaxlib"} else None
+
+    def restore(array: Array) -> Array:
+        with jax.enable_x64() if hasattr(jax, "enable_x64") else nullcontext():
+            # NumPy's scalars, which its reductions return, cannot be exported.
+            return importers[0](source.place.put(array))
+
+    if importers:
+        source.restore = restore
     return source

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from gpuncc._backend import Array, Place, Shape, Source, adopt
 from gpuncc._backend.source import readable_dtype
+from gpuncc._backend.warn import warn_caller
 from gpuncc._engines.interface.options import Options
 from gpuncc._engines.interface.scores import Chunk
 from gpuncc._plan.layout import Box, Layout
@@ -157,30 +158,56 @@ def _pad(
 
 def _split_shape(shape: Shape, template: Template, options: Options) -> tuple[Shape, Shape]:
     """The frames' batch shape and searched shape."""
-    window, axes = template.window, list(shape)
+    window, axes, advice = template.window, list(shape), _colour_advice(shape, template, options)
     needed = len(window) + (options.channel_axis is not None)
     if len(shape) < needed:
         raise ValueError(
             f"frames has shape {shape}, but the template's shape {window} needs at least "
-            f"{needed} axes; pass ndim if the template's leading axes are a bank"
+            f"{needed} axes; " + (advice or "pass ndim if the template's leading axes are a bank")
         )
     if options.channel_axis is not None:
         channels = axes.pop(options.channel_axis)
         if channels != template.channels:
             raise ValueError(
                 f"frames has {channels} channels on channel_axis={options.channel_axis}, but the "
-                f"template has {template.channels}; they must be equal"
+                f"template has {template.channels}; {advice or 'they must be equal'}"
             )
     batch, searched = tuple(axes[: -len(window)]), tuple(axes[-len(window) :])
     if options.mode == "valid" and any(n < m for n, m in zip(searched, window, strict=True)):
+        usual = "swap the arguments, use a smaller template, or pass mode='full' or 'same'"
         raise ValueError(
-            f"template {window} is larger than the frames {searched} on a searched axis; swap "
-            "the arguments, use a smaller template, or pass mode='full' or 'same'"
-            + ("; for colour, pass channel_axis=-1" if len(shape) > 2 and shape[-1] <= 4 else "")
+            f"template {window} is larger than the frames {searched} on a searched axis; "
+            + (advice or usual)
         )
+    if advice and options.ndim is None and options.channel_axis is None and min(shape[-3:-1]) >= 32:
+        warn_caller(f"{advice}. If these shapes are meant as they are, pass ndim={len(window)}")
     if prod(searched) == 0:
         raise ValueError(f"frames has shape {shape}; every searched axis needs a sample")
     return batch, searched
+
+
+def _colour_advice(shape: Shape, template: Template, options: Options) -> str:
+    """What to do if the shapes look like colour that is mismatched or undeclared, else ""."""
+    own, axis = [*template.batch, *template.window], options.channel_axis or -1
+    if options.channel_axis is not None:
+        own.insert(len(own) + 1 + axis, template.channels)
+    ours, theirs = (
+        x[axis] if len(x) >= max(3, -axis) and x[axis] in (3, 4) else 1 for x in (shape, own)
+    )
+    if ours == theirs == 1 or min(len(shape), len(own)) < 2:
+        return ""
+    if ours == theirs:
+        colour = "frames and template look like colour; pass channel_axis=-1, or they are volumes"
+        return colour if options.channel_axis is None else ""
+    if 1 not in (ours, theirs):
+        return "one looks like RGB and the other like RGBA; drop the alpha channel with [..., :3]"
+    if options.channel_axis is None and len(shape) >= len(own) and own[-1] <= shape[-1]:
+        return ""
+    colour, grey = ("frames look", "template") if theirs == 1 else ("template looks", "frames")
+    return (
+        f"the {colour} like colour and the {grey} grey; make both grey, as with "
+        f"[..., :3].mean(axis=-1) and no channel_axis, or both colour, with channel_axis=-1"
+    )
 
 
 def _check_mask(mask: Source, shape: Shape) -> None:

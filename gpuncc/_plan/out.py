@@ -17,7 +17,7 @@ def checked_out(out: Any, shape: Shape, dtype: np.dtype[Any], frames: Source) ->
     if not hasattr(out, "shape") or not hasattr(out, "__setitem__"):
         raise TypeError(f"out must be a writable array of shape {shape}, but got {type(out)}")
     target = adopt(out, "out")
-    if target.missing is not None and target.missing.any():
+    if not target.lazy and target.missing is not None and target.missing.any():
         raise ValueError("out has masked elements, which would hide their scores; pass out.data")
     if target.place != frames.place:
         raise TypeError(f"out is on {target.place.name}, but must be on {frames.place.name}")

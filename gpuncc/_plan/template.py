@@ -87,7 +87,7 @@ def _prepare(source: Source, mask: Any, ndim: int, options: Options, warn: bool)
     window = tuple(values.shape[-ndim:])
     weights = None if mask is None else _mask_weights(mask, place, values.shape[:channel], window)
     if source.missing is not None and source.missing.any():
-        missing = channels_first(np, source.missing, ndim, options.channel_axis)
+        missing = channels_first(np, np.asarray(source.missing), ndim, options.channel_axis)
         weights = _without(xp, weights, missing.any(axis=channel))
 
     broken = None
@@ -140,7 +140,7 @@ def _mask_weights(mask: Any, place: Place, batch: Shape, window: Shape) -> Array
         )
     weights = place.put(source.place.without_subnormals(source.read()), xp.float64)
     if source.missing is not None:
-        weights = xp.where(place.put(source.missing), 0.0, weights)
+        weights = xp.where(place.put(np.asarray(source.missing)), 0.0, weights)
     if not bool(xp.all(xp.isfinite(weights) & (weights >= 0))):
         raise ValueError("mask has a negative or non-finite weight; weights must be 0 or more")
     if not bool(xp.all(xp.any(weights > 0, axis=tuple(range(-ndim, 0))))):

@@ -35,7 +35,7 @@ def normxcorr2(template: Any, A: Any) -> Host:
         raise ValueError(
             f"template is flat (every value is {template[0, 0]}); its values cannot all be the same"
         )
-    return ncc(A, template, mode="full", dtype=np.float64)
+    return ncc(A, template, mode="full", ndim=template.ndim, dtype=np.float64)
 
 
 def _matrix(value: Any, name: str) -> Host:

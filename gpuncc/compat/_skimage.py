@@ -56,13 +56,13 @@ def match_template(
     # A wrong mode is an error even where no padding is needed.
     _pad(np.ones((1,) * image.ndim), (1,) * image.ndim, mode, constant_values)
     if not pad_input:
-        return ncc(image, template, dtype=dtype)
+        return ncc(image, template, ndim=image.ndim, dtype=dtype)
     if mode == "empty" or (mode == "constant" and not np.any(constant_values)):
-        return ncc(image, template, mode="same", dtype=dtype)
+        return ncc(image, template, mode="same", ndim=image.ndim, dtype=dtype)
     # The peer pads by a whole template, which sets the slope of "linear_ramp".
     padded = _pad(image.astype(dtype, copy=False), template.shape, mode, constant_values)
     needed = tuple(slice(m - m // 2, (m - 1) // 2 - m) for m in template.shape)
-    return ncc(padded[needed], template, dtype=dtype)
+    return ncc(padded[needed], template, ndim=image.ndim, dtype=dtype)
 
 
 def _pad(image: Host, widths: tuple[int, ...], mode: Any, constant_values: Any) -> Host:
