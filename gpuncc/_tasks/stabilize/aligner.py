@@ -1,0 +1,90 @@
+"""A reference with its searches: all that is needed to find the shifts of any chunk of frames."""
+
+from typing import Any
+
+import numpy as np
+
+from gpuncc._backend import HOST, Array, Place
+from gpuncc._backend.cache import Cache
+from gpuncc._math.standardise import standardise
+from gpuncc._tasks.stabilize.filters import highpassed, moved, picked
+from gpuncc._tasks.stabilize.peak import Numbers
+from gpuncc._tasks.stabilize.search import Reach, Shifts, ShiftSearch
+from gpuncc._tasks.stabilize.settings import StabilizeOptions
+
+
+def matched_form(frames: Array, settings: StabilizeOptions) -> Array:
+    """Frames (T, C, *shape) as they are compared."""
+    if settings.highpass is None:
+        return frames
+    return highpassed(frames, settings.highpass, settings.work_dtype, settings.workers)
+
+
+class Aligner:
+    """Searches within `near` first, where most of each frame counts, and then within `far`.
+
+    `reference` (C, *shape) is in matched form, and so is `pattern`, which is taken off the frames.
+    """
+
+    def __init__(
+        self,
+        reference: Array,
+        near: Reach,
+        far: Reach,
+        settings: StabilizeOptions,
+        pattern: Array | None = None,
+    ) -> None:
+        self._reference, self._near, self._far = reference, near, far
+        self._settings, self._pattern, self._searches = settings, pattern, Cache(4, 0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        pattern = None if self._pattern is None else HOST.put(self._pattern)
+        return Aligner, (HOST.put(self._reference), self._near, self._far, self._settings, pattern)
+
+    def shifts(self, frames: Array, *, thorough: bool = False) -> Shifts:
+        """For frames (T, C, *shape) in matched form.
+
+        Unless `thorough`, a frame with a sure match nearby is searched no further.
+        """
+        place = Place.of(frames)
+        if self._pattern is not None:
+            frames = frames - place.put(self._pattern)
+        found = self._search(place, self._near).shifts(frames)
+        again = np.flatnonzero(~found.sure | thorough)
+        if self._near == self._far or not again.size:
+            return found
+        far = self._search(place, self._far).shifts(picked(frames, again))
+        apart = abs(far.shift - found.shift[again]).max(axis=1)
+        wins = far.sure & ~((apart <= 1) & found.sure[again])
+        # The far search's template is small, and may fit a look-alike. The whole frames decide.
+        if (rivals := np.flatnonzero(wins & (apart > 1))).size:
+            own = picked(frames, again[rivals])
+            shifts = far.shift[rivals], found.shift[again[rivals]]
+            wins[rivals] = np.greater(*(self._whole_scores(own, shift) for shift in shifts))
+        for old, new in zip(found, far, strict=True):
+            old[again[wins]] = new[wins]
+        return found
+
+    def _search(self, place: Place, reach: Reach) -> ShiftSearch:
+        return self._searches.get(
+            (place.name, reach),
+            lambda: ShiftSearch(place.put(self._reference), reach, self._settings),
+        )
+
+    def _whole_scores(self, frames: Array, shift: Numbers) -> Numbers:
+        """The scores of all that each frame shares with the reference at its `shift`."""
+        place, settings, shape = Place.of(frames), self._settings, (*frames.shape[:2], -1)
+        xp, reference = place.xp, place.put(self._reference)
+        frames = moved(frames, shift, settings.work_dtype, settings.workers, np.nan)
+        present = xp.all(xp.isfinite(frames) & xp.isfinite(reference), axis=1, keepdims=True)
+        weights = xp.astype(present, xp.float64)
+        if settings.mask is not None:
+            weights = weights * place.put(settings.mask, xp.float64)
+        weights = xp.reshape(weights, (shape[0], 1, -1))
+        with np.errstate(all="ignore"):
+            a, b = (
+                standardise(xp, xp.reshape(x, shape), weights, settings.options.demean)
+                for x in (frames, xp.broadcast_to(reference, frames.shape))
+            )
+        scores = place.to_host(xp.sum(a * xp.conj(b), axis=(1, 2)))
+        return scores.real if settings.options.part == "real" else abs(scores)
