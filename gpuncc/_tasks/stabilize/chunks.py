@@ -35,9 +35,7 @@ def aligner_for(
 def measure(frames: Array, aligner: Aligner, settings: StabilizeOptions) -> tuple[Numbers, Numbers]:
     """The shifts of frames (T, C, *shape), which are NaN where lost, and their scores."""
     found = aligner.shifts(matched_form(frames, settings))
-    return np.where(found.sure[:, None], found.shift, np.nan), found.score.astype(
-        score_dtype(settings)
-    )
+    return found.known, found.score.astype(score_dtype(settings))
 
 
 def score_dtype(settings: StabilizeOptions) -> np.dtype[Any]:

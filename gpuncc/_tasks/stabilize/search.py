@@ -23,10 +23,7 @@ from gpuncc._plan.frames import Frames
 from gpuncc._plan.template import prepare_template
 from gpuncc._tasks.stabilize.filters import convolved, gaussian, picked
 from gpuncc._tasks.stabilize.peak import RADIUS, Numbers, polynomial_top
-from gpuncc._tasks.stabilize.settings import StabilizeOptions
-
-# How far a frame may be from the reference, on each axis.
-Reach = tuple[float, ...]
+from gpuncc._tasks.stabilize.settings import Reach, StabilizeOptions
 
 # Maps are smoothed by a Gaussian this wide. On noisy scenes of many kinds, the best is from 1 to 2.
 _SIGMA = 1.3
@@ -45,6 +42,11 @@ class Shifts(NamedTuple):
     score: Numbers
     sure: Numbers
     sharpness: Numbers
+
+    @property
+    def known(self) -> Numbers:
+        """The shifts that are sure, and NaN for the others."""
+        return np.where(self.sure[:, None], self.shift, np.nan)
 
 
 class ShiftSearch:

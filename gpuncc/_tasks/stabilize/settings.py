@@ -17,6 +17,11 @@ from gpuncc._plan.arguments import per_axis
 from gpuncc._plan.options import WindowKeywords, parse_options
 from gpuncc._plan.template import channels_first
 
+# How far a frame may be from the reference, on each axis.
+Reach = tuple[float, ...]
+
+# Shares of an axis: the default of max_shift, and the first search while the motion is unknown.
+_FAR, _NEAR = 1 / 4, 1 / 8
 # Arrays of a frame's size, in floats, that are alive at once for each frame of a chunk.
 _COPIES = 6
 
@@ -34,7 +39,7 @@ class StabilizeOptions:
     shape: Shape
     channels: int
     dtype: np.dtype[Any]
-    max_shift: tuple[float, ...] | None
+    max_shift: Reach | None
     highpass: tuple[float, ...] | None
     fill: complex | None
     mask: np.ndarray[Any, Any] | None
@@ -73,6 +78,16 @@ class StabilizeOptions:
         """Of references and filtered frames."""
         wide = np.result_type(self.dtype, np.float32, self.options.dtype or np.float32)
         return np.dtype({"g": "d", "G": "D"}.get(wide.char, wide.char))
+
+    @property
+    def any_phase(self) -> bool:
+        return self.dtype.kind == "c" and self.options.part != "real"
+
+    def reaches(self, times: int = 1) -> tuple[Reach, Reach]:
+        """How far the first and the second search go, with `max_shift` taken so many `times`."""
+        shape = np.array(self.shape)
+        far = _FAR * shape if self.max_shift is None else times * np.array(self.max_shift)
+        return tuple(np.minimum(_NEAR * shape, far).tolist()), tuple(far.tolist())
 
     def frames_at_once(self, place: Place, most_bytes: float) -> int:
         """Half the budget is for frames, and half for the search."""
