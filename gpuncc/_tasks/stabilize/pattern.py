@@ -5,6 +5,8 @@ turn, each to what the others leave. A pattern that is stronger than the scene h
 zero shift, so a second one starts with the whole mean of the frames as its pattern.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpuncc._backend import Array, Place
@@ -22,13 +24,26 @@ _ROUNDS, _TURNS, _SETTLED = 8, 2, 0.02
 _CLEARLY_LESS = 0.97
 
 
+class _PatternFit(NamedTuple):
+    """`misfit` is the energy left in a typical frame. A fit `is_free` if most frames move by over a
+    sample, and the pattern hardly changed that.
+    """
+
+    pattern: Array | None
+    misfit: float
+    is_free: bool
+
+
 def fixed_pattern(sample: Array, settings: StabilizeOptions) -> Array | None:
     """The pattern (C, *shape) in frames (K, C, *shape), if they can show one."""
     if sample.shape[0] < _LEAST_FRAMES or settings.any_phase:
         return None
     mean = _finite(present_mean(sample))
-    (first, misfit), (second, other) = (_fit(sample, p, settings) for p in (0 * mean, mean))
-    return second if other < _CLEARLY_LESS * misfit else first
+    first = _fit(sample, 0 * mean, settings)
+    if first.is_free:
+        return first.pattern
+    second = _fit(sample, mean, settings)
+    return (second if second.misfit < _CLEARLY_LESS * first.misfit else first).pattern
 
 
 def without_pattern(reference: Array, pattern: Array) -> Array:
@@ -38,12 +53,12 @@ def without_pattern(reference: Array, pattern: Array) -> Array:
     return cleaned if without < with_it else reference
 
 
-def _fit(sample: Array, pattern: Array, settings: StabilizeOptions) -> tuple[Array | None, float]:
-    """The pattern, and the energy that the fit leaves of a typical frame."""
+def _fit(sample: Array, pattern: Array, settings: StabilizeOptions) -> _PatternFit:
     shift, xp = mutual_shifts(sample - pattern, settings), Place.of(sample).xp
     if np.isfinite(shift[:, 0]).sum() < _LEAST_FRAMES // 2:
-        return None, np.inf
+        return _PatternFit(None, np.inf, False)
     reach, shift = settings.reaches(2)[1], shift - np.nanmedian(shift, axis=0)
+    start = shift
     for _ in range(_ROUNDS):
         known = np.flatnonzero(np.isfinite(shift[:, 0]))
         frames, before = picked(sample, known), shift[known]
@@ -62,7 +77,8 @@ def _fit(sample: Array, pattern: Array, settings: StabilizeOptions) -> tuple[Arr
     middle = (slice(int(c), n - int(c)) for c, n in zip(cuts, settings.shape, strict=True))
     misfits = np.full(len(shift), np.inf)
     misfits[known] = _energies((rest - pattern)[(..., *middle)])
-    return pattern, float(np.median(misfits))
+    change, motion = (np.nanmedian(abs(x).max(axis=1)) for x in (shift - start, start))
+    return _PatternFit(pattern, float(np.median(misfits)), motion > 1 and change < 0.05 * motion)
 
 
 def _finite(array: Array) -> Array:

@@ -20,7 +20,7 @@ def sampled(count: int, settings: StabilizeOptions, place: Place, *, builds: boo
     else:
         near, far = settings.reaches()
         wanted = _TO_SURVEY * (near != far)
-    wanted = min(wanted, count, max(settings.frames_at_once(place, 2**30), 3))
+    wanted = min(wanted, count, max(2 * settings.frames_at_once(place, 2**30), _TO_SURVEY))
     return np.linspace(0, count - 1, wanted).round().astype(int).tolist()
 
 

@@ -70,7 +70,7 @@ class ShiftSearch:
     def shifts(self, frames: Array) -> Shifts:
         """For frames (T, C, *shape)."""
         place, half, count = Place.of(frames), self._half, frames.shape[0]
-        xp, maps = place.xp, self._maps(self._search, frames)
+        xp, maps = place.xp, self._search.scores(Frames.adopt(frames))
         smooth = self._smoothed(maps)
         best = xp.argmax(xp.reshape(smooth, (count, -1)), axis=1)
         index = np.stack(np.unravel_index(place.to_host(best), 2 * half + 1), axis=1)
@@ -91,7 +91,7 @@ class ShiftSearch:
         if (found & ~sure).any():
             sure |= found & (share >= _FAINT) & (sharpness > _OVER_OWN_RMS * _roughness(smooth)[0])
         if (doubtful := np.flatnonzero(found & ~sure)).size:
-            chance = self._maps(self._chance, picked(frames, doubtful))
+            chance = self._chance.scores(Frames.adopt(picked(frames, doubtful)))
             rms, largest = _roughness(self._smoothed(chance))
             sure[doubtful] = sharpness[doubtful] > np.maximum(
                 _OVER_RMS * rms, _OVER_LARGEST * largest
@@ -100,7 +100,7 @@ class ShiftSearch:
 
     @cached_property
     def _own_peak(self) -> Numbers:
-        own = self._smoothed(self._maps(self._search, self._reference[None, ...]))
+        own = self._smoothed(self._search.scores(Frames.adopt(self._reference[None, ...])))
         return _around(own, self._half[None], RADIUS)
 
     @cached_property
@@ -129,14 +129,10 @@ class ShiftSearch:
             part="real" if options.part == "real" else "abs",
             nan_policy="propagate" if options.nan_policy == "propagate" else "omit",
             device=None,
-            max_memory=options.max_memory and max(options.max_memory // 4, 1024),
         )
         if mask is None and settings.mask is not None:
             template = template * 0
         return Search(prepare_template(template, mask, options, warn=False), options)
-
-    def _maps(self, search: Search, frames: Array) -> Array:
-        return search.scores(Frames.adopt(frames))
 
     def _smoothed(self, maps: Array) -> Array:
         xp = Place.of(maps).xp

@@ -90,8 +90,8 @@ class StabilizeOptions:
         return tuple(np.minimum(_NEAR * shape, far).tolist()), tuple(far.tolist())
 
     def frames_at_once(self, place: Place, most_bytes: float) -> int:
-        """Half the budget is for frames, and half for the search."""
-        budget = min(scratch_budget(place, self.options.max_memory) // 2, most_bytes)
+        """Frames take a quarter of the budget, which the search seldom comes near."""
+        budget = min(scratch_budget(place, self.options.max_memory) // 4, most_bytes)
         size = _COPIES * self.channels * prod(self.shape) * self.work_dtype.itemsize
         return max(1, int(budget // size))
 
@@ -159,4 +159,8 @@ def _mask(mask: Any, shape: Shape) -> np.ndarray[Any, Any] | None:
     if source.shape != shape:
         raise ValueError(f"mask has shape {source.shape}, but needs a frame's shape, {shape}")
     weights = HOST.put(source.read())
-    return weights if source.missing is None else np.where(source.missing, 0, weights)
+    if source.missing is not None:
+        weights = np.where(source.missing, 0, weights)
+    if not weights.any():
+        raise ValueError("mask is all zero, so no sample counts; it is True where a sample counts")
+    return weights
