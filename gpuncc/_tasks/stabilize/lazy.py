@@ -4,9 +4,9 @@ from dataclasses import replace
 from operator import getitem
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
+from dask.delayed import delayed
 
 from gpuncc._backend import HOST, Array, Source, adopt
 from gpuncc._records import Stabilized
@@ -35,15 +35,15 @@ def lazy_stabilize(frames: da.Array, reference: Any, settings: StabilizeOptions)
         reference = _portable(reference)
     numbers = sampled(len(frames), settings, HOST, builds=reference is None)
     sample = frames[numbers] if numbers else frames._meta
-    aligner = dask.delayed(_prepare, pure=True)(sample, reference, settings)
+    aligner = delayed(_prepare, pure=True)(sample, reference, settings)
     meta, ndim = frames._meta, len(settings.shape)
     columns: list[list[da.Array]] = [[], [], []]
     for block, count in zip(frames.to_delayed().ravel(), frames.chunks[0], strict=True):
-        found = dask.delayed(_measure, pure=True)(block, aligner, settings)
-        shift, score = (dask.delayed(getitem, pure=True)(found, k) for k in (0, 1))
+        found = delayed(_measure, pure=True)(block, aligner, settings)
+        shift, score = (delayed(getitem, pure=True)(found, k) for k in (0, 1))
         parts = (
             (
-                dask.delayed(_correct, pure=True)(block, shift, settings),
+                delayed(_correct, pure=True)(block, shift, settings),
                 frames.shape[1:],
                 frames.dtype,
             ),

@@ -161,4 +161,4 @@ def _bar(total: int, shown: bool) -> AbstractContextManager[Any]:
         return nullcontext()
     from tqdm import tqdm
 
-    return tqdm(total=total, desc="stabilizing", unit=" frames")  # type: ignore[no-any-return]
+    return tqdm(total=total, desc="stabilizing", unit=" frames")

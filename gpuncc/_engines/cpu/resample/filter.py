@@ -132,8 +132,8 @@ def _filter_line(
             for j, total in enumerate(totals):
                 own = jit.shuffle(weights, weights, [(j * lanes + i) % step for i in range(lanes)])
                 total.add(own * line.load(step * left + k + j * lanes, lanes))
-        for j, total in enumerate(_group_sums([total.get() for total in totals], step)):
-            finish(left + j * lanes, Variable(total))
+        for j, values in enumerate(_group_sums([total.get() for total in totals], step)):
+            finish(left + j * lanes, Variable(values))
 
 
 def _group_sums(vectors: list[Value], size: int) -> list[Value]:

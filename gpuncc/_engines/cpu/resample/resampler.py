@@ -128,8 +128,8 @@ def _planes(array: Array) -> Planes:
     region = region_of(array)
     if checks_bounds() and array.base is not None and array.shape[-1] < 16:
         region = region._replace(high=np.lib.array_utils.byte_bounds(array.base)[1])
-    strides = Triple(*[0] * absent, *strides[:-1], 1)
-    return Planes(region, item, channel, strides, Triple(*[1] * absent, *array.shape[2:]))
+    steps = Triple._make([0] * absent + strides[:-1] + [1])
+    return Planes(region, item, channel, steps, Triple(*[1] * absent, *array.shape[2:]))
 
 
 @cache
