@@ -241,12 +241,13 @@ def _through_dlpack(tensor: Any, name: str) -> Source:
             "move it to the CPU or a CUDA device"
         )
     # A subclass, such as MONAI's of PyTorch's tensor, belongs to the library of its base.
-    owners = [sys.modules.get(base.__module__.partition(".")[0]) for base in type(tensor).__mro__]
+    bases = type(tensor).__mro__
+    owners: list[Any] = [sys.modules.get(base.__module__.partition(".")[0]) for base in bases]
     if hasattr(tensor, "__array_namespace__"):
         owners = [tensor.__array_namespace__()]
     importers = [x.from_dlpack for x in (type(tensor), *owners) if hasattr(x, "from_dlpack")]
     # JAX would round 64-bit results to 32 bits.
-    jax = sys.modules.get("jax") if libraries & {"jax", "jaxlib"} else None
+    jax: Any = sys.modules.get("jax") if libraries & {"jax", "jaxlib"} else None
 
     def restore(array: Array) -> Array:
         with jax.enable_x64() if hasattr(jax, "enable_x64") else nullcontext():

@@ -1,22 +1,27 @@
 """ObsPy's `correlate_template`."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 
+from gpuncc._backend import HOST
+from gpuncc._engines import engine_for
+from gpuncc._engines.interface.options import Mode, Options
+from gpuncc._engines.interface.sums import SumsProblem
 from gpuncc._matcher import ncc
 from gpuncc._plan.arguments import check_choice
 from gpuncc.compat._arguments import Host, check_fits, host_array
-from gpuncc.compat._scaling import real_parts, safe_exponent, scaled
+from gpuncc.compat._sums import safe_exponent, scaled, scores_for_sums
 
 
 def correlate_template(
     data: Any,
     template: Any,
-    mode: str = "valid",
-    normalize: str | None = "full",
+    mode: Mode = "valid",
+    normalize: Literal["full", "naive"] | None = "full",
     demean: bool = True,
-    method: str = "auto",
+    method: Literal["auto", "direct", "fft"] = "auto",
 ) -> Host:
     """Stands in for `obspy.signal.cross_correlation.correlate_template`.
 
@@ -65,21 +70,20 @@ def correlate_template(
     if not is_plain or np.result_type(*dtypes).kind not in "fc":
         dtypes = [dtype if dtype.kind in "fc" else np.dtype(np.float64) for dtype in dtypes]
     dtype = np.result_type(*dtypes)
-    options: dict[str, Any] = {
-        "demean": bool(demean),
-        "part": "complex" if dtype.kind == "c" else "real",
-        "dtype": np.float32 if np.finfo(dtype).bits <= 32 else np.float64,
-    }
+    options = Options(
+        demean=bool(demean),
+        part="complex" if dtype.kind == "c" else "real",
+        dtype="float32" if np.finfo(dtype).bits <= 32 else "float64",
+    )
     if normalize == "full":
-        return ncc(data, template, **(options | {"mode": mode})).astype(dtype, copy=False)
+        return ncc(data, template, **vars(replace(options, mode=mode))).astype(dtype, copy=False)
     # A sum beyond the range of the dtype is infinite, and one of a non-finite sample is NaN.
     with np.errstate(all="ignore"):
         return _sums(data, template, mode, normalize == "naive", options).astype(dtype, copy=False)
 
 
 def _signal(value: Any, name: str) -> tuple[Host, np.dtype[Any]]:
-    is_trace = hasattr(value, "stats") and hasattr(value, "data")
-    samples, dtype = host_array(value.data if is_trace else value, name, real=False)
+    samples, dtype = host_array(value, name, real=False)
     if samples.ndim != 1:
         raise ValueError(
             f"{name} has shape {samples.shape}, but must be one signal or Trace; "
@@ -88,10 +92,10 @@ def _signal(value: Any, name: str) -> tuple[Host, np.dtype[Any]]:
     return samples, dtype
 
 
-def _sums(data: Host, template: Host, mode: str, naive: bool, options: dict[str, Any]) -> Host:
+def _sums(data: Host, template: Host, mode: Mode, naive: bool, options: Options) -> Host:
     exponents, demean, m = (
         (safe_exponent(data), safe_exponent(template)),
-        options["demean"],
+        options.demean,
         len(template),
     )
     f, t = map(scaled, (data, template), exponents)
@@ -116,23 +120,20 @@ def _centred(x: Host) -> Host:
     return x - x.mean()
 
 
-def _products(f: Host, t: Host, options: dict[str, Any]) -> Host:
+def _products(f: Host, t: Host, options: Options) -> Host:
     """Σ f conj(t) of each window: its score times the two norms that the score is divided by."""
-    window_norms, template_norm = (_norms(x, len(t), options["demean"]) for x in (f, t))
-    norms = window_norms * template_norm
-    return norms * ncc(f, t, **options) if template_norm.any() else norms
+    scores, is_complex = scores_for_sums(f, t, None, options), options.part == "complex"
+    frame, template = (
+        np.stack((x.real, x.imag))[:, None] if is_complex else x[None, None] for x in (f, t)
+    )
+    problem = SumsProblem(template, options.demean, "float64")
+    sums = engine_for("sums", HOST, problem).sums
+    if is_complex:
+        return scores * sums(frame, np.ones((1, 1, len(scores))))[0]
+    return sums(frame, scores[None, None])[0]
 
 
-def _norms(x: Host, m: int, demean: bool) -> Host:
-    # Imported here, so that the other routes do not wait for these kernels.
-    from gpuncc.compat._moments import box_moments
-    from gpuncc.compat._sums import energy
-
-    moments = (box_moments(scaled(part, 0)[None], (1, m)) for part in real_parts(x))
-    return np.sqrt(sum(each.spread if demean else energy(each, float(m)) for each in moments))[0]
-
-
-def _integer_sums(data: Host, template: Host, mode: str, dtype: np.dtype[Any]) -> Host:
+def _integer_sums(data: Host, template: Host, mode: Mode, dtype: np.dtype[Any]) -> Host:
     """Exact sums, in the first of `dtype` and int64 that holds them. Beyond that, in float64."""
     from scipy.signal import correlate
 

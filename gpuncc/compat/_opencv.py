@@ -1,16 +1,18 @@
 """OpenCV's `matchTemplate`: its arguments, and which route each method takes."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from gpuncc._backend import HOST, require_room
 from gpuncc._backend.warn import warn_caller
+from gpuncc._engines import engine_for
+from gpuncc._engines.interface.options import Options
+from gpuncc._engines.interface.sums import SumsProblem
 from gpuncc._matcher import ncc
 from gpuncc._plan.arguments import check_integer
 from gpuncc.compat._arguments import Host, check_fits, host_array
-from gpuncc.compat._scaling import safe_exponent, scaled
+from gpuncc.compat._sums import safe_exponent, scaled, scores_for_sums
 
 TM_SQDIFF = 0
 TM_SQDIFF_NORMED = 1
@@ -18,9 +20,6 @@ TM_CCORR = 2
 TM_CCORR_NORMED = 3
 TM_CCOEFF = 4
 TM_CCOEFF_NORMED = 5
-
-# A strip has about this many windows, so that its float64 scratch is reused and stays in cache.
-_STRIP_WINDOWS = 2**15
 
 
 def matchTemplate(
@@ -69,14 +68,8 @@ def matchTemplate(
     target = _target(result, shape)
 
     if _is_a_score(method, weights):
-        values = ncc(
-            image,
-            templ,
-            mask=None if weights is None else weights[..., 0] ** 2,
-            demean=method == TM_CCOEFF_NORMED,
-            channel_axis=-1,
-            dtype=np.float32,
-        )
+        mask, demean = None if weights is None else weights[..., 0] ** 2, method == TM_CCOEFF_NORMED
+        values = ncc(image, templ, mask=mask, demean=demean, channel_axis=-1, dtype=np.float32)
     else:
         # A sum beyond the range of float32 is infinite, and one of a non-finite sample is NaN.
         with np.errstate(all="ignore"):
@@ -98,44 +91,52 @@ def _is_a_score(method: int, weights: Host | None) -> bool:
 
 
 def _from_sums(
-    image: Host, templ: Host, method: int, weights: Host | None, shape: tuple[int, int]
+    image: Host, templ: Host, method: int, masks: Host | None, shape: tuple[int, int]
 ) -> Host:
-    # Imported here, so that the other routes do not wait for these kernels.
-    from gpuncc.compat._sums import Channel, Strip
-
     # The result, and a map of scores for each channel.
     size = shape[0] * shape[1] * (4 + 8 * image.shape[2])
     require_room(HOST, size, f"this method on an image of {image.shape}", "match it in parts")
-    heaviest = 1.0 if weights is None else weights.max()
-    masks = np.broadcast_to(1.0 if weights is None else weights / heaviest, templ.shape)
-    exponent, (kind, normed) = safe_exponent(image, templ), divmod(method, 2)
-    dtype = "float64" if method in (TM_SQDIFF, TM_SQDIFF_NORMED) else "float32"
-    channels = [
-        Channel(image[..., c], templ[..., c], masks[..., c], exponent, dtype)
-        for c in np.flatnonzero(masks.any(axis=(0, 1)))
+    heaviest, groups = 1.0, [slice(0, None)]
+    if masks is not None:
+        heaviest, masks = masks.max(), np.broadcast_to(masks, templ.shape)
+        used = masks.any(axis=(0, 1))
+        image, templ, masks = image[..., used], templ[..., used], masks[..., used] / heaviest
+        if (masks != masks[..., :1]).any():
+            groups = [slice(c, c + 1) for c in range(templ.shape[2])]
+    is_distance, is_normalised, demean = method < TM_CCORR, method % 2 == 1, method // 2 != 1
+    options = Options(demean=demean, channel_axis=-1, dtype="float64" if is_distance else "float32")
+    maps = [
+        scores_for_sums(
+            image[..., c],
+            templ[..., c],
+            None if masks is None else masks[..., c.start] ** 2,
+            options,
+        )
+        for c in groups
     ]
-    if method == TM_CCOEFF_NORMED and not any(c.moments.spread for c in channels):
-        warn_caller("the template is flat (all its samples are equal), so it scores 0 everywhere")
-    sums_of = (Strip.distance, Strip.product, Strip.covariance)[kind]
-    # Strips overlap by a template, so they are at least two templates high.
-    values, step = np.empty(shape, np.float32), max(2 * len(templ), _STRIP_WINDOWS // shape[1])
-    for rows in (slice(start, start + step) for start in range(0, shape[0], step)):
-        strips = [Strip(channel, rows) for channel in channels]
-        sums = reduce(np.add, map(sums_of, strips))
-        if normed:
-            energies = zip(*(s.energies(method == TM_CCOEFF_NORMED) for s in strips), strict=True)
-            frame_norm, template_norm = (np.sqrt(reduce(np.add, x)) for x in energies)
-            values[rows] = _ratio(sums, frame_norm * template_norm, method, weights is not None)
-        else:
-            values[rows] = scaled(sums, -2 * exponent) * heaviest**2
-    return values
-
-
-def _ratio(sums: Host, norms: Host, method: int, masked: bool) -> Host:
-    ratio = sums / norms
-    ratio[norms == 0] = method == TM_SQDIFF_NORMED
+    if method == TM_CCOEFF_NORMED and masks is not None:
+        counted = (templ[..., c][masks[..., c] > 0] for c in range(templ.shape[2]))
+        if all((samples == samples[0]).all() for samples in counted):
+            warn_caller(
+                "the template is flat (all its samples are equal), so it scores 0 everywhere"
+            )
+    exponent = safe_exponent(image, templ)
+    problem = SumsProblem(
+        template=np.moveaxis(scaled(templ, exponent), 2, 0),
+        masks=None if masks is None else np.moveaxis(masks, 2, 0),
+        demean=demean,
+        is_distance=is_distance,
+        is_normalised=is_normalised,
+        gain=float(np.ldexp(heaviest, -exponent)),
+        precision="float32",
+    )
+    frame = np.moveaxis(scaled(image, exponent) if exponent else image, 2, 0)
+    scores = np.stack(maps) if len(maps) > 1 else maps[0][None]
+    values = engine_for("sums", HOST, problem).sums(frame, scores)
     # OpenCV does not limit the normalized distance when there is a mask.
-    return ratio if method == TM_SQDIFF_NORMED and masked else np.clip(ratio, -1, 1, out=ratio)
+    if is_normalised and not (is_distance and masks is not None):
+        np.clip(values, -1, 1, out=values)
+    return values
 
 
 def _with_channels(value: Any, name: str) -> Host:

@@ -196,3 +196,17 @@ def test_result_is_used_when_opencv_uses_it(rng, tm, shape, dtype):
 def test_bad_input(change, error, message):
     with pytest.raises(error, match=message):
         matchTemplate(**{"image": np.eye(9), "templ": np.eye(3), "method": 0} | change)
+
+
+@every_method
+@pytest.mark.parametrize("name", ["camera", "one sample of 1e7", "flat block of 0.7"])
+def test_the_portable_engine_gives_the_same_sums(monkeypatch, tm, name):
+    monkeypatch.setattr("gpuncc._engines.cpu.is_usable", lambda: False)
+    frame = peer_failures()[name]
+    assert_right(frame[140:190, 115:160], frame[170:186, 120:136], tm)
+
+
+@every_method
+def test_a_wide_image_is_joined_from_tiles(rng, tm):
+    image = rng.standard_normal((5, 2100)).astype(np.float32) + 100
+    assert_right(image, image[1:4, 1020:1029], tm)
