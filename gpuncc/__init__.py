@@ -10,9 +10,10 @@ if TYPE_CHECKING:
     from gpuncc import compat, plot
     from gpuncc._read import read
     from gpuncc._tasks.displacement import displacement
+    from gpuncc._tasks.stabilize import stabilize
     from gpuncc._tasks.tracking import Tracker, track
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Field",
@@ -29,6 +30,7 @@ __all__ = [
     "ncc",
     "plot",
     "read",
+    "stabilize",
     "track",
 ]
 

@@ -7,6 +7,7 @@ their modulus. Arrays may be on any device.
 
 from gpuncc.plot._field import displacement
 from gpuncc.plot._match import match
+from gpuncc.plot._stabilize import stabilize
 from gpuncc.plot._track import track
 
-__all__ = ["displacement", "match", "track"]
+__all__ = ["displacement", "match", "stabilize", "track"]
