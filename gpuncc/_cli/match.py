@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from gpuncc import Match, Matcher, Matches, plot
+from gpuncc import Match, Matcher, Matches, Pose, Poses, plot
 from gpuncc._cli.files import atomic, check_outputs, new_figure, save_figure
 from gpuncc._cli.parser import UsageError
 from gpuncc._cli.results import Block, Report
-from gpuncc._cli.search import prepare, subpixel
+from gpuncc._cli.search import MatchInputs, prepare, subpixel
 from gpuncc._cli.values import for_axes
 from gpuncc._read.stack import Samples
 
 # Samples in a chunk of frames: enough to keep the threads busy, and tens of megabytes at most.
 _CHUNK = 2**22
+# Of a degree and of a scale, far below what the fit resolves.
+_DECIMALS = 6
 
 
 def run(args: Namespace) -> None:
@@ -29,8 +31,9 @@ def run(args: Namespace) -> None:
         raise UsageError(f"--map {args.map} must end in .npy")
     check_outputs({"--output": args.output, "--plot": args.plot, "--map": args.map}, search.paths)
     report, figure = Report(frames, args), new_figure(args.plot)
-    matcher = Matcher(search.template, **search.options)
-    locate = _locator(matcher, frame_mask, len(frames.shape), args)
+    turns = args.angles is not None or args.scales is not None
+    matcher = None if turns else Matcher(search.template, **search.options)
+    locate = _pose_locator(search, args) if matcher is None else _locator(matcher, search, args)
     # `find` caps the matches of a whole call, and --max-matches those of each frame.
     count = max(_CHUNK // prod(frames.shape), 1) if args.max_matches is None else 1
 
@@ -41,13 +44,22 @@ def run(args: Namespace) -> None:
         while chunk := list(islice(stream, count)):
             stacked = np.stack(chunk)
             found = locate(stacked)
-            if save is not None:
+            if save is not None and matcher is not None:
                 save(matcher.scores(stacked, frame_mask=frame_mask))
-            numbers = found.batch[:, 0] if isinstance(found, Matches) else np.arange(len(chunk))
-            block = report.place(done + numbers, found.position) | {"score": found.score}
-            block |= report.vector("index", found.index)
+            numbers = (
+                np.arange(len(chunk)) if isinstance(found, Match | Pose) else found.batch[:, 0]
+            )
+            if isinstance(found, Pose | Poses):
+                corner = found.center - (np.array(search.window) - 1) / 2
+                block = report.place(done + numbers, found.center)
+                block["angle"] = found.angle.round(_DECIMALS)
+                block |= {"scale": found.scale.round(_DECIMALS), "score": found.score}
+            else:
+                corner = found.position
+                block = report.place(done + numbers, corner) | {"score": found.score}
+                block |= report.vector("index", found.index)
             if search.corner is not None:
-                block |= report.shift(found.position - search.corner)
+                block |= report.shift(corner - search.corner)
             order = np.argsort(numbers, kind="stable")
             yield {name: column[order] for name, column in block.items()}
             done += len(chunk)
@@ -72,10 +84,42 @@ def _frames_and_template(args: Namespace) -> tuple[list[str], str | None]:
     return args.frames[:1], args.frames[1]
 
 
+def _pose_locator(search: MatchInputs, args: Namespace) -> Callable[[Samples], Pose | Poses]:
+    from gpuncc._tasks.poses import PoseMatcher
+
+    if len(search.window) != 2:
+        raise UsageError(f"--angles and --scales are for images, not {len(search.window)} axes")
+    for flag, value in (("--map", args.map), ("--min-distance", args.min_distance)):
+        if value is not None:
+            hint = "; use --max-overlap" * (flag != "--map")
+            raise UsageError(f"{flag} does not go with --angles or --scales{hint}")
+    ranges = {name: x for name in ("angles", "scales") if (x := getattr(args, name)) is not None}
+    matcher = PoseMatcher(search.template, **ranges, **search.options)
+
+    def masked(frames: Samples) -> Samples:
+        if search.frame_mask is None:
+            return frames
+        missing = (
+            ~search.frame_mask if search.frames.channels is None else ~search.frame_mask[..., None]
+        )
+        return np.ma.array(frames, mask=np.broadcast_to(missing, frames.shape))
+
+    if args.threshold is None and args.max_matches is None:
+        if args.max_overlap is not None:
+            raise UsageError("--max-overlap needs --threshold or --max-matches")
+        return lambda frames: matcher.locate(masked(frames))
+    wanted = {"threshold": args.threshold or 0.0, "max_matches": args.max_matches}
+    wanted |= {} if args.max_overlap is None else {"max_overlap": args.max_overlap}
+    return lambda frames: matcher.find(masked(frames), **wanted)
+
+
 def _locator(
-    matcher: Matcher, frame_mask: Samples | None, ndim: int, args: Namespace
+    matcher: Matcher, search: MatchInputs, args: Namespace
 ) -> Callable[[Samples], Match | Matches]:
-    common: dict[str, Any] = {"frame_mask": frame_mask, "subpixel": subpixel(args)}
+    if args.max_overlap is not None:
+        raise UsageError("--max-overlap needs --angles or --scales; use --min-distance")
+    common: dict[str, Any] = {"frame_mask": search.frame_mask, "subpixel": subpixel(args)}
+    common["exhaustive"] = not args.fast
     if args.threshold is None and args.max_matches is None:
         if args.min_distance is not None:
             raise UsageError("--min-distance needs --threshold or --max-matches")
@@ -83,7 +127,7 @@ def _locator(
     return lambda frames: matcher.find(
         frames,
         threshold=args.threshold or 0.0,
-        min_distance=for_axes(args.min_distance, ndim, "--min-distance"),
+        min_distance=for_axes(args.min_distance, len(search.window), "--min-distance"),
         max_matches=args.max_matches,
         **common,
     )

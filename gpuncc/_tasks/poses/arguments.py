@@ -35,7 +35,9 @@ def pose_options(given: Mapping[str, Any]) -> Options:
     options = parse_options(given)
     check_choice("mode", options.mode, ("valid", "same"))
     if options.ndim not in (None, 2):
-        raise ValueError(f"ndim is {options.ndim}, but poses are found in images only; leave it out")
+        raise ValueError(
+            f"ndim is {options.ndim}, but poses are found in images only; leave it out"
+        )
     if given.get("boundary", "omit") != "omit":
         raise ValueError("a pose leaves out the samples beyond the frame; leave boundary out")
     if options.part != "real":

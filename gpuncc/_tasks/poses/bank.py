@@ -42,7 +42,9 @@ class BankPart(NamedTuple):
 class Bank:
     """Each part is rendered when it is first used, and kept while `cache` has room."""
 
-    def __init__(self, model: PoseModel, ranges: PoseRanges, options: Options, cache: Cache) -> None:
+    def __init__(
+        self, model: PoseModel, ranges: PoseRanges, options: Options, cache: Cache
+    ) -> None:
         self._model, self._ranges, self._cache = model, ranges, cache
         most = options.max_memory
         self._room = _MOST_RENDERED if most is None else min(most // 8, _MOST_RENDERED)
@@ -85,7 +87,9 @@ class Bank:
             shape = tuple(2 * ceil(x) + 1 for x in extent)
             yield BankPart(factor, scale, angles, shape)
 
-    def _peaks(self, image: PoseImage, part: BankPart, threshold: float, most: int | None) -> PoseRows:
+    def _peaks(
+        self, image: PoseImage, part: BankPart, threshold: float, most: int | None
+    ) -> PoseRows:
         level = self._model.nearest_level(part.factor / part.scale)
         least = max(level.least_score(threshold) * level.self_score * (1 - _LOSS), _LOSS)
         margins = tuple(n // 2 for n in part.shape)
@@ -115,7 +119,9 @@ class Bank:
         values, weights = self._model.rendered(angles, np.array([part.scale]), part.factor, shape)
         empty = ~weights.any(axis=(1, 2))
         broken, channels = empty if empty.any() else None, values.shape[1]
-        bank = Template(values, weights, broken, HOST, (len(angles),), channels, shape, values.dtype)
+        bank = Template(
+            values, weights, broken, HOST, (len(angles),), channels, shape, values.dtype
+        )
         return Jobs(bank, self._options)
 
 

@@ -17,7 +17,7 @@ from gpuncc._tasks.poses.image import PoseImage
 from gpuncc._tasks.poses.model import PoseModel, TemplateLevel
 from gpuncc._tasks.poses.overlap import without_overlaps
 from gpuncc._tasks.poses.rows import PoseRanges, PoseRows
-from gpuncc._tasks.poses.spin import Spinner, hub_of
+from gpuncc._tasks.poses.spin import Spinner, is_round
 
 # What a fit that stops early may lack of its score.
 _UNFINISHED = 0.03
@@ -28,11 +28,13 @@ _MOST_OUTSIDE = 0.02
 
 
 class PoseDescent:
-    def __init__(self, model: PoseModel, ranges: PoseRanges, options: Options, cache: Cache) -> None:
+    def __init__(
+        self, model: PoseModel, ranges: PoseRanges, options: Options, cache: Cache
+    ) -> None:
         self.model, self._ranges, self._options = model, ranges, options
         self.bank = Bank(model, ranges, options, cache)
         self._fits = Cache(4 * len(model.levels), 0)
-        turns = ranges.angles[0] < ranges.angles[1] and hub_of(model.levels[-1]).is_round
+        turns = ranges.angles[0] < ranges.angles[1] and is_round(model.levels[-1])
         self._spinners = {level.factor: Spinner(level, ranges) for level in model.levels if turns}
 
     def poses(
@@ -91,7 +93,9 @@ class PoseDescent:
         outline = corners(poses.center, poses.angle, np.outer(poses.scale, self.model.window))
         for row in np.flatnonzero(inside & ((outline < low) | (outline > high)).any(axis=(1, 2))):
             points, shares, spacing = self.model.edges
-            at = poses.center[row, :, None] + similarity(poses.angle[row], poses.scale[row]) @ points
+            at = (
+                poses.center[row, :, None] + similarity(poses.angle[row], poses.scale[row]) @ points
+            )
             # The gradient of an edge that lies on the frame's own is spread to both sides of it.
             blur = 1 + 1.5 * spacing * poses.scale[row]
             outside = ((at < low[:, None] - blur) | (at > high[:, None] + blur)).any(axis=0)

@@ -73,10 +73,15 @@ class LevelFit:
             done.append(fitted.rows(~again))
             if not again.any():
                 break
-            poses, held = fitted._replace(angle=angle, scale=scale).rows(again), (held | left)[again]
+            poses, held = (
+                fitted._replace(angle=angle, scale=scale).rows(again),
+                (held | left)[again],
+            )
         return PoseRows.joined(done)
 
-    def _fit(self, moved: object, factor: int, poses: PoseRows, held: Array) -> tuple[PoseRows, Array]:
+    def _fit(
+        self, moved: object, factor: int, poses: PoseRows, held: Array
+    ) -> tuple[PoseRows, Array]:
         stretch, zeros = self._level.factor / factor, np.zeros((poses.size, 2), np.int64)
         start = np.empty((poses.size, 2, 3))
         start[..., 0] = (poses.center + 0.5) / factor - 0.5 - self._middle

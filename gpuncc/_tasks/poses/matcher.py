@@ -157,7 +157,9 @@ class PoseMatcher:
         order = np.argsort(-poses.score, kind="stable")[:most]
         center, angle, scale, score, template = poses.rows(order)
         score = score.astype(self._precision(source))
-        return Poses(*_restored(source, (center, wrapped(angle), scale, score, where[order], template)))
+        return Poses(
+            *_restored(source, (center, wrapped(angle), scale, score, where[order], template))
+        )
 
     def _each_frame(
         self, source: Source, batch: Shape, threshold: float, max_overlap: float, most: int | None
@@ -202,12 +204,14 @@ class PoseMatcher:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > _PICKLE_FORMAT:
             raise ValueError(
-                f"this PoseMatcher was pickled in format {state['format']} by a newer gpuncc; upgrade"
+                f"a newer gpuncc pickled this PoseMatcher, in format {state['format']}; upgrade"
             )
         self._options, self._exhaustive = pose_options(state["options"]), state["exhaustive"]
         self._ranges = PoseRanges.parse(state["angles"], state["scales"])
         arrays = zip(state["templates"], state["missing"], state["masks"], strict=True)
-        self._given = [(x if gaps is None else np.ma.array(x, mask=gaps), w) for x, gaps, w in arrays]
+        self._given = [
+            (x if gaps is None else np.ma.array(x, mask=gaps), w) for x, gaps, w in arrays
+        ]
         self._prepare(warn=False)
 
     def __repr__(self) -> str:

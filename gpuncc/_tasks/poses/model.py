@@ -85,7 +85,11 @@ class PoseModel:
         while not exhaustive and min(self.window) >= 2 * _SHORTEST_SIDE * self.levels[-1].factor:
             level = self._level(2 * self.levels[-1].factor)
             count = prod(level.window) if level.weights is None else np.count_nonzero(level.weights)
-            if not np.greater_equal((count, level.self_score, level.retained), _USABLE).all(1).any():
+            if (
+                not np.greater_equal((count, level.self_score, level.retained), _USABLE)
+                .all(1)
+                .any()
+            ):
                 break
             self.levels.append(level)
 
@@ -105,8 +109,10 @@ class PoseModel:
             steps.append(2 * half * min(factor / level.factor, 1))
         return degrees(steps[0]), steps[1]
 
-    def rendered(self, angle: Array, scale: Array, factor: int, shape: Shape) -> tuple[Array, Array]:
-        """Values (R, C, *shape) and cover (R, *shape), as a frame reduced by `factor` shows them."""
+    def rendered(
+        self, angle: Array, scale: Array, factor: int, shape: Shape
+    ) -> tuple[Array, Array]:
+        """Values (R, C, *shape) and cover (R, *shape), as in a frame reduced by `factor`."""
         fine = 1 if factor == 1 else 2
         level = self.nearest_level(0.8 * factor / (fine * scale.max()))
         weights = np.ones(level.window) if level.weights is None else level.weights
@@ -122,7 +128,7 @@ class PoseModel:
 
     @cached_property
     def edges(self) -> tuple[Array, Array, int]:
-        """Places (2, n) from the centre, their shares of the squared gradient, and their spacing."""
+        """Places (2, n) from the centre, their shares of the squared gradient, their spacing."""
         factor = 1
         while prod(self.window) > _EDGE_SAMPLES * factor**2 and min(self.window) >= 8 * factor:
             factor *= 2
@@ -144,12 +150,16 @@ class PoseModel:
             pairs = [((v[:, 1:, 1:], w if w is None else w[1:, 1:]), (between, None))]
         else:
             starts = (((0, 0), (half, half)), ((half, 0), (0, half)))
-            pairs = [(self._means(factor, a, fewer), self._means(factor, b, fewer)) for a, b in starts]
+            pairs = [
+                (self._means(factor, a, fewer), self._means(factor, b, fewer)) for a, b in starts
+            ]
         scores = []
         for (a, w), (b, _) in pairs:
             a, b = self._centred(a, w), self._centred(b, w)
             scores.append((a * b).sum() / max(sqrt((a**2).sum() * (b**2).sum()), 1e-30))
-        return TemplateLevel(factor, values, weights, min(max(retained, 1e-6), 1), float(min(scores)))
+        return TemplateLevel(
+            factor, values, weights, min(max(retained, 1e-6), 1), float(min(scores))
+        )
 
     def _means(self, factor: int, start: Shape, blocks: Shape) -> tuple[Array, Array | None]:
         if factor == 1:

@@ -53,7 +53,9 @@ class PoseSearch:
         """The leading axes of frames that can be searched."""
         axis, axes = self._options.channel_axis, list(shape)
         if dtype.kind == "c":
-            raise TypeError("frames is complex, but poses are found in real images; pass abs(frames)")
+            raise TypeError(
+                "frames is complex, but poses are found in real images; pass abs(frames)"
+            )
         if len(axes) < 2 + (axis is not None) or 0 in axes[-2 - (axis is not None) :]:
             raise ValueError(
                 f"frames has shape {shape}, but needs rows and columns"
@@ -70,7 +72,8 @@ class PoseSearch:
             raise ValueError(
                 f"template {tuple(self._windows[0].tolist())} is larger than the frames "
                 f"{tuple(axes[-2:])} at every scale; swap the arguments, or lower scales"
-                + "; for colour, pass channel_axis=-1" * (len(shape) > 2 and shape[-1] <= 4)
+                + "; for colour, pass channel_axis=-1"
+                * (len(shape) > 2 and shape[-1] <= 4)
             )
         return tuple(axes[:-2])
 
@@ -106,13 +109,15 @@ class PoseSearch:
                     holds_nan = descent.is_spoilt(image, poses)
                     kept, spoilt = kept & ~holds_nan, spoilt or bool(holds_nan.any())
                 found.append(poses._replace(template=poses.template + number).rows(kept))
-            poses = without_overlaps(PoseRows.joined(found).best_first(), self._windows, max_overlap)
+            poses = without_overlaps(
+                PoseRows.joined(found).best_first(), self._windows, max_overlap
+            )
             if most and poses.size >= most:
                 break
         return poses, spoilt
 
     def _tiles(self, frames: Source, at: Shape) -> Iterator[tuple[Array, Array, PoseImage]]:
-        """Each tile's first sample, the least and the greatest centre that it answers for, and it."""
+        """Each tile, after its first sample and the bounds of the centres that it answers for."""
         options, axis = self._options, self._options.channel_axis
         place, shape = working_place(options.device, frames.place), list(frames.shape[len(at) :])
         if axis is not None:
@@ -120,7 +125,9 @@ class PoseSearch:
         room = scratch_budget(place, options.max_memory) / 3 / self._bytes_a_sample(frames)
         sides = shape
         if prod(shape) > room:
-            side = max((int(room**0.5) - 2 * self._margin) // self._block * self._block, self._margin)
+            side = max(
+                (int(room**0.5) - 2 * self._margin) // self._block * self._block, self._margin
+            )
             sides = [n if n <= side + 2 * self._margin else side for n in shape]
         for start in product(*(range(0, n, side) for n, side in zip(shape, sides, strict=True))):
             stop = np.add(start, sides)

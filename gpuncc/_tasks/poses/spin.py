@@ -5,7 +5,6 @@ So rings round the part's hub are correlated with the template's, which tries ev
 """
 
 from math import ceil
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,24 +15,29 @@ from gpuncc._math.outlines import similarity
 from gpuncc._tasks.poses.fit import frame_factors
 from gpuncc._tasks.poses.image import PoseImage
 from gpuncc._tasks.poses.model import TemplateLevel
-from gpuncc._tasks.poses.rows import PoseRanges, PoseRows
+from gpuncc._tasks.poses.rows import PoseRanges, PoseRows, wrapped
 
-# The share of the gradient that runs round the hub is 0 for a disc, and 1/2 for most templates.
-_MOST_TANGENTIAL = 0.2
+# A template is round if the means of its rings have this share of its variance. With less, its
+# angle shows on the reduced frame.
+_ROUND = 0.7
 _REWEIGHTINGS = 4
 _ANGLES_TRIED = 2
 # Rings are read this many samples at a time.
 _SAMPLES_AT_ONCE = 2**13
 
 
-class Hub(NamedTuple):
+def is_round(level: TemplateLevel) -> bool:
+    ring = (2 * np.hypot(*(level.points() - _hub(level)[:, None, None]))).astype(int).ravel()
+    weights = np.ones(len(ring)) if level.weights is None else level.weights.ravel()
+    values = level.values.reshape(-1, len(ring))
+    values = values - (values @ weights)[:, None] / weights.sum()
+    sums = np.array([np.bincount(ring, channel * weights) for channel in values])
+    explained = (sums**2 / np.maximum(np.bincount(ring, weights), 1e-30)).sum()
+    return bool(explained > _ROUND * (values**2 @ weights).sum())
+
+
+def _hub(level: TemplateLevel) -> Array:
     """The point, from a level's centre, about which a turn changes it least."""
-
-    place: Array
-    is_round: bool
-
-
-def hub_of(level: TemplateLevel) -> Hub:
     (y, x), (down, across) = level.points(), level.slopes()
     moment = (across * y - down * x).ravel()
     design, hub = np.stack([across.ravel(), -down.ravel()]), np.zeros(2)
@@ -46,14 +50,12 @@ def hub_of(level: TemplateLevel) -> Hub:
         miss = residual / np.maximum(steepness, 1e-30)
         typical = np.sum(abs(residual) * steepness) / max(np.sum(steepness**2), 1e-30)
         weights = 1 / (1 + (miss / (2 * typical + 0.1)) ** 2) ** 2
-    total = ((down**2 + across**2) * ((y - hub[0]) ** 2 + (x - hub[1]) ** 2)).sum()
-    is_inside = (abs(hub) < np.array(level.window) / 2).all()
-    return Hub(hub, bool(is_inside and (residual**2).sum() < _MOST_TANGENTIAL * total))
+    return hub.clip(-np.array(level.window) / 2, np.array(level.window) / 2)
 
 
 class Spinner:
     def __init__(self, level: TemplateLevel, ranges: PoseRanges) -> None:
-        self._level, self._ranges, self._hub = level, ranges, hub_of(level).place
+        self._level, self._ranges, self._hub = level, ranges, _hub(level)
         radius = np.hypot(*(np.array(level.window) / 2 + abs(self._hub)))
         count = 8 * ceil(2 * np.pi * radius / 8)
         self._angles = np.arange(count) * (360 / count)
@@ -77,16 +79,22 @@ class Spinner:
         unwrapped, spacing = ranges.unwrapped(self._angles), self._angles[1]
         allowed = abs(unwrapped - unwrapped.clip(*ranges.angles)) <= spacing
         for row, factor in enumerate(frame_factors(level, poses.scale).tolist()):
-            hub, stretch = (hubs[row] + 0.5) / factor - 0.5, poses.scale[row] * level.factor / factor
+            hub, stretch = (
+                (hubs[row] + 0.5) / factor - 0.5,
+                poses.scale[row] * level.factor / factor,
+            )
             total = np.zeros(len(self._angles) // 2 + 1, complex)
             for radii, spectrum in zip(self._radii, self._spectra, strict=True):
                 rings = self._rings(image.place, image.levels[factor], hub, radii * stretch)
                 known = np.isfinite(rings)
-                mean = rings.sum(-1, keepdims=True, where=known) / known.sum(-1, keepdims=True).clip(1)
+                mean = rings.sum(-1, keepdims=True, where=known) / known.sum(
+                    -1, keepdims=True
+                ).clip(1)
                 total += (np.fft.rfft(np.where(known, rings - mean, 0)) * spectrum).sum(axis=(0, 1))
             fits = np.where(allowed, np.fft.irfft(total), -np.inf)
             peaks = np.flatnonzero((fits > np.roll(fits, 1)) & (fits >= np.roll(fits, -1)))
             best = peaks[np.argsort(-fits[peaks])[:_ANGLES_TRIED]]
+            best = best[abs(wrapped(self._angles[best] - poses.angle[row])) > spacing]
             rows += [row] * len(best)
             angles += unwrapped[best].clip(*ranges.angles).tolist()
         turned, angle = poses.rows(np.array(rows, np.int64)), np.array(angles)
