@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from gpuncc import compat, plot
     from gpuncc._read import read
     from gpuncc._tasks.displacement import displacement
+    from gpuncc._tasks.poses import PoseMatcher
     from gpuncc._tasks.stabilize import stabilize
     from gpuncc._tasks.tracking import Tracker, track
 
@@ -21,6 +22,7 @@ __all__ = [
     "Matcher",
     "Matches",
     "Pose",
+    "PoseMatcher",
     "Poses",
     "Stabilized",
     "Track",
