@@ -165,10 +165,10 @@ def _refined(
         weights = None if weights is None else place.put(weights)
         cut = not (reference.whole and moved.whole)
         for batch, corner, whole, shift in _groups(matches, moved, budget) if cut else [matches]:
-            still, still_items = reference.images(batch, corner, 0)
+            still, still_items = reference.images(batch, corner, 1)
             frames, items = moved.images(batch, corner + whole if cut else corner, MARGIN)
             # A patch has coordinates of its own, which adds a whole number to the row's shift.
-            origin = corner if reference.whole else np.zeros_like(corner)
+            origin = corner if reference.whole else np.ones_like(corner)
             anchor, start = whole, shift
             if cut:
                 anchor = (corner + whole if moved.whole else MARGIN) - origin

@@ -5,9 +5,13 @@ gain c, real or complex, and an offset b for each channel. Its least-squares fit
 score. A step finds the small warp of t that explains most of the residual, and takes it off the
 warp of g. So the slopes and the normal matrix are the reference's, and are made once a row.
 
-- The slopes are differences of t's samples. They are uncorrelated with the noise in g, and central
-  ones with that in t too, so noise draws no fit towards the half samples, where interpolation
-  smooths it most. They use no sample that has no weight.
+- The slopes are central differences of t. They are uncorrelated with the noise on both sides, so
+  noise draws no fit towards the half samples, where interpolation smooths it most. They use the
+  samples just outside the window, but none that is missing or has no weight.
+- Where such a neighbour is lacking, a one-sided difference would be correlated with t's noise and
+  finest grain, by opposite signs at the two ends of a run. That cancels in a shift, which so can
+  use thin masks and tiny templates. The other models would take it for a strain of several parts in
+  10,000, so they leave that slope at 0.
 - Noise and fine grain both put the normal matrix out of scale, so each step is scaled by what the
   last one achieved (Barzilai and Borwein).
 - Each row cuts its own patch of the moved image, and sets its level and scale. So no frame is
@@ -26,6 +30,7 @@ import numpy as np
 
 from gpuncc._backend import Array, Shape
 from gpuncc._math.interpolate import spline_prefilter, tap_count
+from gpuncc._math.standardise import centre
 from gpuncc._math.warps import warp_terms
 
 # Interpolation would spread a sample over the window. One beside it that lies this many times
@@ -90,14 +95,14 @@ class WarpTables:
         self.largest_span = MOST_STRETCH * max(*halves, 1)
 
     def basis(self, dtype: Any) -> np.ndarray[Any, Any]:
-        """(terms, samples): each term at each sample of the window."""
+        """(terms, *window): each term at each sample of the window."""
         grid = np.indices(self.window, dtype, sparse=True)
         centred = [x - (m - 1) / 2 for x, m in zip(grid, self.window, strict=True)]
         basis = np.ones((len(self.terms), *self.window), dtype)
         for plane, term in zip(basis, self.terms, strict=True):
             for axis in term:
                 plane *= centred[axis]
-        return basis.reshape(len(self.terms), -1)
+        return basis
 
     def patch_shape(self, start: Array) -> Shape:
         """One that holds the patch of any of these starts. Unless shifts, they are on the host."""
@@ -107,3 +112,12 @@ class WarpTables:
             spans = (np.abs(start + self.identity) * self.bounds)[..., 1:].sum(axis=-1)
         spans = spans[(spans <= self.largest_span).all(axis=1)].max(axis=0, initial=0)
         return tuple(int(2 * span) + 4 + 2 * self.margin for span in spans.tolist())
+
+
+def widened(xp: Any, values: Array, usable: Array | None, demean: bool) -> Array:
+    """Images (B, C, *shape) of any dtype as float64 or complex128, less a central sample."""
+    flat = (values.shape[0], -1, prod(values.shape[2:]))
+    finite = xp.all(xp.isfinite(values), axis=1)
+    usable = xp.reshape(finite if usable is None else finite & usable, flat)
+    wide = centre(xp, xp.reshape(values, flat), usable, demean)
+    return xp.reshape(xp.where(usable, wide, xp.nan), values.shape)

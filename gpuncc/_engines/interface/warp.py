@@ -79,6 +79,7 @@ class WarpRows(NamedTuple):
         Which of each stack's images.
     corner : (R, ndim) int64
         The window's first sample in the reference, which is 0 for a template. It may hang over.
+        One more sample on each side is read, for the slopes.
     start : (R, ndim, terms) float64
         A row that holds NaN is not fitted, and nor is one that stretches more than sixfold.
     held : (R, 2) bool, optional

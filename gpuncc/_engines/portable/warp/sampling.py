@@ -27,18 +27,22 @@ class ReferenceWindows:
         weights: Array | None,
     ) -> None:
         place, xp, window = problem.place, problem.place.xp, problem.window
-        values, counted = _cut(place, images, rows.reference, rows.corner, window)
+        # The slopes need one more sample on every side.
+        wider, inner = tuple(m + 2 for m in window), (..., *[slice(1, -1)] * len(window))
+        values, usable = _cut(place, images, rows.reference, rows.corner - 1, wider)
         if weights is None:
             weights = place.full((1, *window), 1, xp.float64)
         elif weights.shape[0] > 1:
             weights = xp.take(weights, rows.reference, axis=0)
         weights = xp.astype(weights, xp.float64)[:, None, ...]
-        counted = counted & (weights > 0)
-        values = _levelled(problem, values, counted, counted)
+        counted = usable & _padded(place, weights > 0, 1)
+        usable = usable & ~_padded(place, weights == 0, 1)
+        values, holes = _levelled(problem, values, usable, counted)
         self.total = xp.sum(_flat(xp, weights), axis=(1, 2))
-        self.values, self.weights = _flat(xp, values), _flat(xp, xp.where(counted, weights, 0.0))
-        along = {a: _flat(xp, _slope(xp, values, counted, a + 2)) for a in tables.axes}
-        basis = tables.basis(float)
+        self.values = _flat(xp, values[inner])
+        self.weights = _flat(xp, xp.where(counted[inner], weights, 0.0))
+        along = {a: _slope(xp, values, holes, a, problem.model == "shift") for a in tables.axes}
+        basis = tables.basis(float).reshape(len(tables.terms), -1)
         slopes = [
             sum(along[a] * place.put(warp[a] @ basis) for a in along if warp[a].any())
             for warp in tables.directions
@@ -66,12 +70,13 @@ class MovedPatches:
         anchor, spans = rows.start, halves
         if not self._is_shift:
             reaches = xp.abs(anchor + place.put(tables.identity)) * place.put(tables.bounds)
-            spans, self._basis = xp.sum(reaches[..., 1:], axis=-1), place.put(tables.basis(float))
+            spans = xp.sum(reaches[..., 1:], axis=-1)
+            self._basis = place.put(tables.basis(float).reshape(len(tables.terms), -1))
         elif rows.anchor is None:
             anchor = xp.floor(anchor + 0.5)
         else:
             anchor = xp.astype(rows.anchor, xp.float64)[..., None]
-        near = (xp.abs(rows.start - anchor) <= 1) & (xp.abs(anchor) < 2.0**52)
+        near = (xp.abs(rows.start - anchor) <= 1) & (xp.abs(anchor) < 2.0**40)
         self.sound = xp.all(xp.all(near, axis=-1) & (spans <= tables.largest_span), axis=-1)
         self.anchor = xp.where(self.sound[:, None, None], anchor, -place.put(tables.identity))
         spans = xp.where(self.sound[:, None], spans, 0.0)
@@ -90,8 +95,7 @@ class MovedPatches:
         if self._is_shift:
             weighted = xp.reshape(weights > 0, (-1, 1, *window))
             counted = counted & _padded(place, weighted, tables.margin)
-        values = _levelled(problem, values, usable, counted)
-        holes = ~usable | xp.any(~(xp.abs(values) <= rules.OUTLIER), axis=1, keepdims=True)
+        values, holes = _levelled(problem, values, usable, counted)
         self._holes = None
         if bool(xp.any(holes)):
             values, self._holes = _filled(place, values, holes), xp.astype(holes, xp.float64)
@@ -167,8 +171,12 @@ def _cut(
     return values, usable
 
 
-def _levelled(problem: WarpProblem, values: Array, usable: Array, counted: Array) -> Array:
-    """Less the first counted sample, scaled so that the counted reach 1, and 0 where not usable."""
+def _levelled(
+    problem: WarpProblem, values: Array, usable: Array, counted: Array
+) -> tuple[Array, Array]:
+    """Less the first counted sample and scaled so that the counted reach 1, with zeros in the
+    holes. Also gives those: the samples that are unusable or outliers.
+    """
     xp, shape = problem.place.xp, values.shape
     usable, counted = _flat(xp, usable), _flat(xp, counted)
     x = centre(xp, _flat(xp, values), usable, problem.demean)
@@ -176,20 +184,24 @@ def _levelled(problem: WarpProblem, values: Array, usable: Array, counted: Array
         first = xp.argmax(xp.astype(counted, xp.int8), axis=-1, keepdims=True)
         x = x - xp.take_along_axis(x, xp.broadcast_to(first, (*shape[:2], 1)), axis=-1)
     scale = xp.max(xp.where(counted, xp.abs(x), 0.0), axis=(1, 2), keepdims=True)
-    x = xp.where(usable & (scale > 0), x / scale, 0.0)
-    return xp.reshape(xp.astype(x, xp.complex128) if problem.is_complex else x, shape)
+    x = xp.where(scale > 0, x / scale, 0.0)
+    holes = ~(usable & xp.all(xp.abs(x) <= rules.OUTLIER, axis=1, keepdims=True))
+    x = xp.where(holes, 0.0, xp.astype(x, xp.complex128) if problem.is_complex else x)
+    return xp.reshape(x, shape), xp.reshape(holes, (shape[0], 1, *shape[2:]))
 
 
-def _slope(xp: Any, values: Array, counted: Array, axis: int) -> Array:
-    """The mean of the differences to the counted neighbours."""
-    before, after = _along(axis, slice(0, -1)), _along(axis, slice(1, values.shape[axis]))
-    linked = xp.astype(counted[before] & counted[after], xp.float64)
-    rise = (values[after] - values[before]) * linked
-    total, links = xp.zeros_like(values), xp.zeros_like(counted, dtype=xp.float64)
-    for side in (before, after):
-        total[side] += rise
-        links[side] += linked
-    return total / xp.maximum(links, 1.0)
+def _slope(xp: Any, values: Array, holes: Array, axis: int, one_sided: bool) -> Array:
+    """(R, C, samples) central differences, in a box that has one more sample on every side."""
+
+    def moved(array: Array, by: int) -> Array:
+        starts = (1 + by * (a == axis) for a in range(array.ndim - 2))
+        spans = (slice(s, s + n - 2) for s, n in zip(starts, array.shape[2:], strict=True))
+        return _flat(xp, array[(..., *spans)])
+
+    gaps = {by: moved(holes, by) for by in (-1, 1)}
+    before, after = (xp.where(gaps[by], moved(values, 0), moved(values, by)) for by in gaps)
+    slope = (after - before) / 2
+    return slope if one_sided else xp.where(gaps[-1] | gaps[1], 0.0, slope)
 
 
 def _padded(place: Place, array: Array, width: int) -> Array:
@@ -211,7 +223,7 @@ def _filled(place: Place, values: Array, holes: Array) -> Array:
     xp, taps = place.xp, [rules.FILLER.tolist()] * (values.ndim - 2)
     sums, weight = (
         _filtered(_padded(place, x, FILTER_REACH), taps)
-        for x in (xp.where(holes, 0.0, values), xp.astype(~holes, xp.float64))
+        for x in (values, xp.astype(~holes, xp.float64))
     )
     return xp.where(holes, sums / xp.where(weight > 0, weight, 1.0), values)
 
