@@ -19,7 +19,9 @@ from gpuncc._jit.values import (
     conform,
     constant,
     lane_numbers,
+    maximum,
     minimum,
+    select,
     staged,
 )
 
@@ -105,11 +107,16 @@ class Pointer(Staged):
 
     def store_first(self, offset: Any, value: Value, count: Value) -> None:
         """Store the first `count` lanes, or all if there are fewer."""
-        value, lanes = value.to(self.kind), value.lanes
-        where = self._at(offset, lanes, minimum(count, lanes))
-        mask = lane_numbers(lanes) < minimum(count, lanes)
+        self.store_where(offset, value, lane_numbers(value.lanes) < minimum(count, value.lanes))
+
+    def store_where(self, offset: Any, value: Value, flags: Value) -> None:
+        """Store the lanes whose flags are set."""
+        value, lanes, touched = value.to(self.kind), value.lanes, None
+        if self._bounds:
+            touched = select(flags, lane_numbers(lanes) + 1, 0).reduce(maximum).to(I64)
+        where = self._at(offset, lanes, touched)
         name = f"llvm.masked.store.{self.kind.suffix(lanes)}.p0"
-        call_intrinsic(name, ir.VoidType(), [value.ir, where, I32.llvm()(1), mask.ir])
+        call_intrinsic(name, ir.VoidType(), [value.ir, where, I32.llvm()(1), flags.ir])
 
     def prefetch(self, offset: Any, level: int = 1) -> None:
         """Start fetching a line into this level of cache. Any address is safe."""

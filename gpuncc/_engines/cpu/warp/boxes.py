@@ -53,7 +53,7 @@ def cut(
     channels: Value,
     parts: Value,
 ) -> None:
-    """Halved, so that no difference overflows. The first channel is NaN wherever any is unusable."""
+    """Halved, so that no difference overflows. The first channel is NaN where any is unusable."""
     size, *strides = strides_of(shape, padded=True)
     axes = list(zip(corner, shape, images.shape, strict=False))
     lows = [maximum(c, 0) for c, _, _ in axes]

@@ -71,7 +71,7 @@ def aim(fit: FitContext, middle: Lengths, sharp: Value) -> None:
     """Put into `taps` what reads the patch at the row's warp.
 
     For a shift that is each axis's taps and its first sample, then the same with the taps' shares
-    of their energy. For a spline it is the coefficients of each sample's position. `middle` is where
+    of their energy. For a spline it is the coefficients of a sample's position. `middle` is where
     in the patch the anchor has the window's centre.
     """
     warp, anchor, taps, terms = (

@@ -41,7 +41,7 @@ def dot(first: Pointer, second: Pointer, count: Value) -> Value:
 
 @subroutine(results=1)
 def plan_change(words: Pointer, origin: Value, axes: str, pace: Value) -> Any:
-    """Set `change` to what a step of `pace` times `newton` takes off the warp. Returns its length."""
+    """Set `change` to what `pace` times `newton` takes off the warp. Gives its length."""
     fit = FitContext(words, origin, axes)
     settings, numbers, terms = fit.settings, fit.numbers, fit.settings.terms
     directions, small, size = (
