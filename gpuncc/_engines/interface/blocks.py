@@ -19,6 +19,9 @@ class BlockProblem:
         Whether a score's modulus is ranked, or its real part.
     holes_are_missing
         Whether a window with an unusable sample is doubtful. If not, it scores NaN.
+    min_overlap
+        If set, an engine may instead leave unusable samples out of both windows, where each lag
+        keeps this share of its samples.
     """
 
     window: Shape
@@ -33,6 +36,7 @@ class BlockProblem:
     place: Place
     workers: int
     budget: int
+    min_overlap: float | None = None
 
     @property
     def lags(self) -> Shape:

@@ -4,15 +4,16 @@ Scattered points share nothing, but the engine may still beat the FFT on each on
 """
 
 import itertools
+from dataclasses import replace
 from math import inf, prod
 
 import numpy as np
 
-from gpuncc._backend import Shape
+from gpuncc._backend import Place, Shape
 from gpuncc._engines import engine_for
 from gpuncc._engines.interface.blocks import BlockMatcher, BlockSamples
 from gpuncc._math.top_peaks import TopPeaks
-from gpuncc._plan.patches import Indices, both
+from gpuncc._plan.patches import Indices, Patches, both
 from gpuncc._tasks.displacement.buffer import RECORDING_BYTES, FieldBuffer
 from gpuncc._tasks.displacement.problem import DisplacementProblem
 from gpuncc._tasks.displacement.windows import Lattice
@@ -26,6 +27,8 @@ class SharedSums:
 
     def __init__(self, problem: DisplacementProblem, step: Shape, counts: Shape) -> None:
         self._problem, self._blocks = problem, problem.blocks(step)
+        if problem.has_missing:
+            self._blocks = replace(self._blocks, min_overlap=problem.options.min_overlap)
         self._engine: BlockMatcher = engine_for(
             "blocks", problem.working, self._blocks, portable=problem.options.method != "auto"
         )
@@ -55,7 +58,7 @@ class SharedSums:
             for first in range(0, total if len(numbers) else 0, self._most_items):
                 items = np.arange(first, min(first + self._most_items, total))
                 corners = np.broadcast_to(corner, (len(items), problem.ndim))
-                peaks = self._summits(problem.items(items), corners, counts)
+                peaks = self._peaks(problem.items(items), corners, counts)
                 if not isinstance(nodes, slice):
                     picked = ((items - first)[:, None] * prod(counts) + nodes).ravel()
                     peaks = TopPeaks(*(array[..., picked] for array in peaks))
@@ -70,25 +73,32 @@ class SharedSums:
         doubtful = np.zeros(len(rows), bool)
         for first in range(0, len(rows), self._most_items):
             some = slice(first, first + self._most_items)
-            peaks = self._summits(*self._problem.whereabouts(rows[some]), self._box)
+            peaks = self._peaks(*self._problem.whereabouts(rows[some]), self._box)
             buffer.record(rows[some], peaks)
             doubtful[some] = peaks.doubtful
         return rows[doubtful]
 
-    def _summits(self, items: Indices, corners: Indices, counts: Shape) -> TopPeaks:
-        problem, place = self._problem, self._problem.working
+    def _peaks(self, items: Indices, corners: Indices, counts: Shape) -> TopPeaks:
+        problem, blocks, place = self._problem, self._blocks, self._problem.working
+        reference = problem.read("reference", items, corners, blocks.extent(counts))
+        extent = blocks.extent(counts, searched=True)
+        moved = problem.read("moved", items, corners - problem.search, extent)
 
-        def read(name: str, starts: Indices, shape: Shape) -> BlockSamples:
-            values, inside, present = problem.read(name, items, starts, shape)
-            usable = both(*(x if x is None else place.put(x) for x in (inside, present)))
-            return BlockSamples(place.put(values), usable)
+        def samples(patches: Patches) -> BlockSamples:
+            usable = both(*(x if x is None else place.put(x) for x in patches[1:]))
+            return BlockSamples(place.put(patches.values), usable)
 
         with place.active():
-            return self._engine.peaks(
-                read("reference", corners, self._blocks.extent(counts)),
-                read("moved", corners - problem.search, self._blocks.extent(counts, searched=True)),
-                counts,
-            )
+            peaks = self._engine.peaks(samples(reference), samples(moved), counts)
+        # The engine may leave out all that is unusable, but these two kinds make scores NaN.
+        if problem.has_missing and moved.inside is not None:
+            nodes = np.indices(counts).reshape(problem.ndim, -1).T * blocks.step
+            first = (corners[:, None] + nodes).reshape(-1, problem.ndim) - problem.search
+            last = first + blocks.extent((1,) * problem.ndim, searched=True)
+            peaks.doubtful[((first < 0) | (last > problem.searched)).any(axis=1)] = True
+        if problem.has_missing and problem.options.nan_policy == "propagate":
+            peaks.doubtful[:] |= any(map(_has_unmasked_nan, (reference, moved)))
+        return peaks
 
     def _scratch(self, counts: Shape) -> int:
         problem = self._problem
@@ -103,6 +113,11 @@ class SharedSums:
             axis = int(np.argmax((np.array(box) - 1) / overlap))
             box[axis] = -(-box[axis] // 2)
         return tuple(box)
+
+
+def _has_unmasked_nan(patches: Patches) -> bool:
+    xp = Place.of(patches.values).xp
+    return bool(xp.any(both(~xp.all(xp.isfinite(patches.values), axis=1), patches.present)))
 
 
 def _as_slice(rows: Indices) -> Indices | slice:

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import gpuncc
+from gpuncc._engines.cpu.blocks import tiling
 from gpuncc._tasks.displacement import route
+from tests.cases import hard_frame, noise
 from tests.tasks.displacement.definition import assert_follows_definition
 
 
@@ -28,12 +30,14 @@ def test_a_long_slide_gathers_no_error(rng):
     still = rng.standard_normal((3000, 18)) + 30 * np.sin(np.arange(3000) / 50)[:, None]
     moved = still + rng.standard_normal(still.shape)
     field = gpuncc.displacement(still, moved, window=10, search=4, step=1, subpixel=None)
-    end = gpuncc.Field(*(array[-40:] for array in vars(field).values()))
+    end = gpuncc.Field(*(array[-40:] for array in [*vars(field).values()][:5]))
     assert_follows_definition(end, still, moved, 10, 4)
 
 
-@pytest.mark.parametrize("ndim", [1, 2, 3])
-def test_no_access_is_out_of_bounds(monkeypatch, rng, ndim):
+@pytest.mark.slow
+@pytest.mark.parametrize(("ndim", "spectral"), [(1, 0), (2, 0), (3, 0), (2, 1), (3, 1)])
+def test_no_access_is_out_of_bounds(monkeypatch, rng, ndim, spectral):
+    monkeypatch.setattr(tiling, "ways_for", lambda _: [bool(spectral)])
     monkeypatch.setattr("numba.config.BOUNDSCHECK", 1)
     for dtype in ["uint8", "float32", "complex128"] * 6:
         window, search = rng.integers(1, 40 // ndim, ndim), rng.integers(0, 18 // ndim, ndim)
@@ -45,6 +49,90 @@ def test_no_access_is_out_of_bounds(monkeypatch, rng, ndim):
         still[: len(still) // 2] = 7
         still.flat[-1] = 0 if dtype == "uint8" else np.nan
         where = {"window": window, "search": search, "step": step, "subpixel": None}
+        where["nan_policy"] = rng.choice(["propagate", "omit"])
         field = gpuncc.displacement(still, still, workers=2, **where)
         expected = gpuncc.displacement(still, still, method="luo", **where)
         np.testing.assert_allclose(field.score, expected.score, rtol=0, atol=2e-4)
+
+
+@pytest.fixture
+def by_transforms(monkeypatch):
+    monkeypatch.setattr(tiling, "ways_for", lambda _: [True])
+
+
+@pytest.fixture
+def unaided(monkeypatch):
+    """The windows that the kernel left to be matched as pairs."""
+    rows, match = [], route.match_pairs
+    monkeypatch.setattr(route, "match_pairs", lambda *a: (rows.extend(a[1]), match(*a)))
+    return rows
+
+
+def random_geometry(rng, ndim):
+    window, search = rng.integers(2, 70 // ndim**2 + 8, ndim), rng.integers(0, 90 // ndim**2, ndim)
+    step = [rng.choice([m // 2, rng.integers(1, m + 3)]) for m in window]
+    shape = window + 2 * search + rng.integers(0, 3, ndim) * step
+    return tuple(shape), {"window": window, "search": search, "step": step}
+
+
+def check(still, moved, where, **options):
+    field = gpuncc.displacement(still, moved, subpixel=None, **where, **options)
+    assert_follows_definition(field, still, moved, where["window"], where["search"], **options)
+    return field
+
+
+@pytest.mark.usefixtures("by_transforms")
+@pytest.mark.parametrize("ndim", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", range(12))
+def test_transforms_serve_any_geometry(unaided, ndim, seed):
+    rng = np.random.default_rng([seed, ndim])
+    shape, where = random_geometry(rng, ndim)
+    dtype, channels = ["float32", "uint8", "float64", "complex64"][seed % 4], 1 + seed % 3 // 2
+    still = noise(rng, (*shape, channels), dtype)
+    check(still, still + noise(rng, still.shape, dtype), where, channel_axis=-1)
+    assert unaided == []
+
+
+@pytest.mark.usefixtures("by_transforms")
+@pytest.mark.parametrize("seed", range(16))
+def test_transforms_keep_the_promise_on_hard_frames(seed):
+    rng = np.random.default_rng(seed)
+    shape, where = random_geometry(rng, 2)
+    still = hard_frame(rng, shape, ["float32", "uint16", "float64"][seed % 3])
+    check(still, np.roll(still, 1, axis=0), where)
+
+
+@pytest.mark.usefixtures("by_transforms")
+@pytest.mark.parametrize("level", [3, 10, 30, 1000])
+def test_transforms_keep_the_promise_beside_steps_of_any_height(unaided, rng, level):
+    still = rng.standard_normal((96, 128)).astype("f4")
+    still[60:, 80:] += level
+    check(still, still + rng.standard_normal(still.shape, "f4"), {"window": 16, "search": 8})
+    assert unaided == []
+
+
+@pytest.mark.parametrize("spectral", [False, True])
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex64"])
+def test_the_kernel_leaves_a_few_holes_out_by_itself(monkeypatch, unaided, rng, dtype, spectral):
+    monkeypatch.setattr(tiling, "ways_for", lambda _: [spectral])
+    still = noise(rng, (70, 90, 2), dtype) + np.linspace(0, 30, 90, dtype="f4")[:, None]
+    moved = still + noise(rng, still.shape, dtype)
+    both = rng.random(still.shape) < 0.003
+    for frame in (still, moved):
+        frame[both | (rng.random(still.shape) < 0.003)] = np.nan
+    where = {"window": (16, 19), "search": (4, 9)}
+    assert check(still, moved, where, nan_policy="omit", channel_axis=-1).valid.all()
+    assert check(*map(np.ma.masked_invalid, (still, moved)), where, channel_axis=-1).valid.all()
+    assert unaided == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(45))
+def test_holes_in_hard_frames(monkeypatch, seed):
+    rng, ndim = np.random.default_rng([seed, 1]), 1 + seed % 3
+    monkeypatch.setattr(tiling, "ways_for", lambda _: [ndim > 1])
+    shape, where = random_geometry(rng, ndim)
+    make, dtype = (hard_frame, noise)[seed % 2], ["float32", "uint16", "float64"][seed // 3 % 3]
+    still, share = make(rng, shape, dtype), rng.choice([0.002, 0.02, 0.1])
+    frames = (np.ma.array(x, mask=rng.random(shape) < share) for x in (still, np.roll(still, 1)))
+    check(*frames, where, demean=bool(seed % 5), min_overlap=rng.choice([0.3, 0.97]))

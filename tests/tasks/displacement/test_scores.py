@@ -5,7 +5,6 @@ import pytest
 
 import gpuncc
 from tests.cases import DTYPES, hard_frame, noise, peer_failures
-from tests.oracle import IS_EXTENDED
 from tests.tasks.displacement.definition import assert_follows_definition
 
 
@@ -43,7 +42,6 @@ def test_any_geometry(displacement, ndim, seed):
     check(displacement, reference, nudged(rng, reference, ndim) + noise(rng, shape, dtype), where)
 
 
-@pytest.mark.skipif(not IS_EXTENDED, reason="the oracle needs long doubles")
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("seed", range(3))
 def test_hard_frames(displacement, dtype, seed):

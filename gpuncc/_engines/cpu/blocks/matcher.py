@@ -12,6 +12,7 @@ from gpuncc._backend import Shape
 from gpuncc._engines.cpu.blocks.plan import lay_out, three
 from gpuncc._engines.cpu.blocks.products import height_for
 from gpuncc._engines.cpu.blocks.records import DTYPES, BlockCall, Frame, Strides
+from gpuncc._engines.cpu.blocks.spectra import radices_for, twiddles_for
 from gpuncc._engines.cpu.blocks.sweep import run_tasks
 from gpuncc._engines.cpu.blocks.tiling import BlockTiling, best_tiling
 from gpuncc._engines.interface.blocks import BlockProblem, BlockSamples
@@ -43,8 +44,8 @@ class CpuBlockMatcher:
         blocks, items, ndim = self._blocks, len(moved.values), len(counts)
         tiling, rows = self._tiling(items, counts), items * prod(counts)
         if _may_round(reference.values) or _may_round(moved.values):
-            blocks = replace(blocks, holes_are_missing=True)
-        plan = lay_out(blocks, counts, tiling.tile)
+            blocks = replace(blocks, holes_are_missing=True, min_overlap=None)
+        plan = lay_out(blocks, counts, tiling.tile, tiling.spectral)
         found = TopPeaks(
             np.empty(rows, np.int64),
             np.empty((3,) * ndim + (rows,)),
@@ -55,8 +56,13 @@ class CpuBlockMatcher:
         tiles = plan.outer.tiles * plan.middle.tiles * plan.last.tiles
         at_once = max(1, int(_SECONDS_AT_ONCE * tiles / tiling.seconds))
         (t, f), results = map(_frame, sources), map(region_of, found)
-        call = BlockCall(0, items * tiles, at_once, rows, plan, t, f, *results)
-        kernel = _kernel(ndim, height_for(plan.outer.lags), checks_bounds())
+        radices = radices_for(2 * plan.half)
+        tables = [np.array([len(radices), *radices], np.int64), *twiddles_for(radices)]
+        call = BlockCall(
+            0, items * tiles, at_once, rows, plan, t, f, *map(region_of, tables), *results
+        )
+        height = 0 if tiling.spectral else height_for(plan.outer.lags)
+        kernel = _kernel(ndim, height, checks_bounds())
         threads = min(blocks.workers, -(-call.tasks // at_once))
         run_kernel(kernel, pack(call), 8 * plan.size, threads)
         return found
@@ -69,6 +75,14 @@ class CpuBlockMatcher:
         """Real channels with contiguous rows, in one of `DTYPES`, with NaN where unusable."""
         (values, usable), channels = samples, self._blocks.channels
         is_plain = values.dtype in DTYPES and values.strides[-1] == values.itemsize
+        # A sample that is left out of one channel is left out of all.
+        spreads = (
+            self._blocks.min_overlap is not None
+            and self._channels > 1
+            and values.dtype.kind in "fc"
+        )
+        if spreads and not (finite := np.isfinite(values).all(axis=1)).all():
+            usable = finite if usable is None else usable & finite
         if is_plain and usable is None and not self._blocks.is_complex:
             return values
         dtype = np.result_type(values.real.dtype, np.float32).char.replace("g", "d")

@@ -3,7 +3,7 @@
 from typing import Any
 
 from gpuncc import _jit as jit
-from gpuncc._engines.cpu.blocks.records import LANES, UNROLL, BlockCall
+from gpuncc._engines.cpu.blocks.records import LANES, UNROLL, Axis, BlockCall
 from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop
 
 
@@ -21,6 +21,14 @@ def lanes_under(count: Any, lanes: int = LANES) -> Value:
 
 def any_lane(flags: Value) -> Value:
     return flags.bits() != 0
+
+
+def cell_of(axis: Axis, number: Value) -> tuple[Value, Value]:
+    """A cell's first sample and its width."""
+    halves = axis.per_step - 1
+    is_second = (number & halves) != 0
+    start = (number >> halves) * axis.step + jit.select(is_second, axis.first_width, 0)
+    return start, jit.select(is_second, axis.second_width, axis.first_width)
 
 
 @jit.subroutine()

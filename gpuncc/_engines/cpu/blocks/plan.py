@@ -1,19 +1,26 @@
 """The `BlockLayout` of one tile, and how far its sums can be trusted."""
 
+from math import prod
+
 from gpuncc._backend import Shape
 from gpuncc._engines.cpu.blocks.records import (
     LANES,
+    LEAST_SHARE,
     LONGEST_CHAIN,
     SLACK,
+    TRANSFORM_ROUNDINGS,
     Axis,
     BlockLayout,
     Maps,
     Side,
 )
+from gpuncc._engines.cpu.blocks.spectra import radices_for
 from gpuncc._engines.cpu.scores.geometry import round_up
 from gpuncc._engines.interface.blocks import BlockProblem
 from gpuncc._engines.interface.scores import TOLERANCE
 from gpuncc._math.standardise import ROUNDOFF
+
+_MOST_HOLES = 512
 
 
 def three(values: Shape, fill: int = 1) -> Shape:
@@ -36,10 +43,13 @@ def carries(outer: Axis) -> bool:
     return outer.window <= 3 * outer.step
 
 
-def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape) -> BlockLayout:
+def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) -> BlockLayout:
     shapes = (blocks.window, blocks.step, blocks.lags, counts, tile)
     outer, middle, last = map(axis_of, *map(three, shapes))
-    channels, size = blocks.channels * (1 + blocks.is_complex), 0
+    # `holes` reads up to a vector before the reference's first sample.
+    channels, size = blocks.channels * (1 + blocks.is_complex), LANES
+    half = prod(radices_for(outer.window + outer.lags - 1)) if spectral else 0
+    most_holes = _most_holes(blocks)
 
     def take(count: int) -> int:
         nonlocal size
@@ -55,8 +65,14 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape) -> BlockLayout:
         plane, table = slabs * slab, table_slabs * slab + SLACK
         bands = (slabs - outer.window) // outer.step + 1
         sizes = (channels * plane, channels * plane // 2, channels * table, table, bands * pitch)
+        spectrum_pitch = _odd_vectors(width + 4 * LANES)
+        spectra = channels * lines * 2 * half * spectrum_pitch
+        optional = [n * spectral for n in (bands * pitch, spectra, spectra // 2)]
+        optional += [n * (most_holes > 0) for n in (table, plane, plane // LANES + 1)]
         geometry = (pitch, slab, plane, step, table_slabs, table)
-        return Side(slabs, lines, width, *geometry, *map(take, sizes))
+        return Side._make(
+            [slabs, lines, width, *geometry, *map(take, (*sizes, *optional)), spectrum_pitch]
+        )
 
     reference, moved = side(False), side(True)
     pitch = round_up(last.lags, LANES)
@@ -64,7 +80,7 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape) -> BlockLayout:
     ranked_slab = (middle.lags + 2 * (len(counts) == 3)) * (pitch + LANES)
     ranked = (outer.lags + 2) * ranked_slab + LANES
     line = last.cells * one * (middle.span > 1)
-    carried = columns * one * (carries(outer) and outer.window > outer.step)
+    carried = columns * one * (carries(outer) and outer.window > outer.step and not spectral)
     offsets = map(take, (ranked, one, one, one, line, columns * one, carried))
     maps = Maps(pitch, one, pitch + LANES, ranked_slab, ranked, *offsets)
     # The test for flat windows looks one slab beyond the raw samples.
@@ -73,6 +89,10 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape) -> BlockLayout:
     # Where sums in float32 may do, they get nearly all of the tolerance.
     tolerance = TOLERANCE[blocks.precision]
     wide, narrow = (0.05, 0.9) if blocks.precision == "float32" else (0.95, 0.0)
+    if most_holes:
+        tolerance *= LEAST_SHARE
+    depth = _depth(outer, middle, last, channels, spectral) + 3 * most_holes
+    product_pitch = _odd_vectors(last.lags)
     return BlockLayout(
         outer=outer,
         middle=middle,
@@ -91,13 +111,31 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape) -> BlockLayout:
         more_marks=more_marks,
         folds=take(folds),
         pivots=take(channels),
-        least_spread=_depth(outer, middle, last, channels) * ROUNDOFF / (wide * tolerance),
+        least_spread=depth * ROUNDOFF / (wide * tolerance),
         narrow_tolerance=narrow * tolerance,
+        half=half,
+        products=take(2 * half * product_pitch),
+        product_pitch=product_pitch,
+        most_holes=most_holes,
+        near_holes=take(3 * most_holes + 3),
         size=size,
     )
 
 
-def _depth(outer: Axis, middle: Axis, last: Axis, channels: int) -> float:
+def _odd_vectors(count: int) -> int:
+    """At least `count` elements, and an odd number of float32 vectors."""
+    return (-(-count // (2 * LANES)) | 1) * 2 * LANES
+
+
+def _most_holes(blocks: BlockProblem) -> int:
+    """So few leave every lag its least overlap, and are quicker to correct than to transform."""
+    if blocks.min_overlap is None:
+        return 0
+    share = min(max(0.999 - blocks.min_overlap, 0), 0.25)
+    return min(int(share * prod(blocks.window)), _MOST_HOLES)
+
+
+def _depth(outer: Axis, middle: Axis, last: Axis, channels: int, spectral: bool) -> float:
     """A bound on a score's error in float64, in roundoffs times (largest energy / least spread).
 
     Every partial sum is part of at most two windows, so the largest energy of a tile bounds it.
@@ -109,7 +147,10 @@ def _depth(outer: Axis, middle: Axis, last: Axis, channels: int) -> float:
     chain = min(rows * cross_section, LONGEST_CHAIN)
     calls = channels * (rows * cross_section / chain + max(middle[-2:]))
     products = chain + 4 * calls
-    if not carries(outer):
+    if spectral:
+        rows_over = 1 + outer.lags / outer.window
+        products = (TRANSFORM_ROUNDINGS + channels * cross_section) * (2 * rows_over) ** 0.5
+    elif not carries(outer):
         products = (2 * chain * outer.step / outer.window + 4 * calls) * outer.tile + products
         products += outer.window * calls / rows
     slides = sum(axis.span + 3 * axis.per_step * axis.tile for axis in (middle, last))

@@ -6,7 +6,13 @@ float32 has twice the lanes. Each chain's sum is added to a map in float64.
 from typing import Any
 
 from gpuncc._engines.cpu.blocks.passes import vector
-from gpuncc._engines.cpu.blocks.records import LANES, LONGEST_CHAIN, BlockLayout, Side
+from gpuncc._engines.cpu.blocks.records import (
+    LANES,
+    LONGEST_CHAIN,
+    TRANSFORM_ROUNDINGS,
+    BlockLayout,
+    Side,
+)
 from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, maximum, minimum, when
 
 _ROUNDOFF = 2.0**-24
@@ -32,24 +38,49 @@ def narrow_chain(
     with when((plan.carries != 0) & (exact < LONGEST_CHAIN)):
         # The sum serves this window and the next, at every position that holds the cell.
         first, outer = maximum(start + width - plan.last.window, 0), plan.outer
-        reference = _largest_ratio(plan, memory, plan.reference, (number, 2), (first, start + 1))
+        reference = _largest(
+            plan, memory + plan.reference.ratios, plan.reference, (number, 2), (first, start + 1)
+        )
         bands = (number, 2 + (outer.lags - 1) // outer.step)
-        moved = _largest_ratio(plan, memory, plan.moved, bands, (first, start + plan.last.lags))
+        moved = _largest(
+            plan, memory + plan.moved.ratios, plan.moved, bands, (first, start + plan.last.lags)
+        )
         roundings = plan.narrow_tolerance.reinterpret(F64) / (
-            _ROUNDOFF * (reference * moved).sqrt()
+            _ROUNDOFF * maximum(reference * moved, 1).sqrt()
         )
         chain.set(maximum(exact, roundings.to(I64) - _OTHER_ROUNDINGS))
     return chain.get()
 
 
-def _largest_ratio(
-    plan: BlockLayout, memory: Pointer, side: Side, bands: tuple[Any, Any], columns: tuple[Any, Any]
+def transforms_in_float32(
+    plan: BlockLayout, memory: Pointer, number: Value, samples: tuple[Value, Value]
+) -> Value:
+    """Whether a cell may be transformed in float32. The arguments are those of `narrow_chain`.
+
+    Here a rounding errs in proportion to all the rows that are transformed, whatever the lag.
+    """
+    (start, width), outer = samples, plan.outer
+    first, ratio = (
+        maximum(start + width - plan.last.window, 0),
+        1 + (outer.lags - 2 + outer.window) // outer.window,
+    )
+    for side, lags in ((plan.reference, (1, 1)), (plan.moved, (outer.lags, plan.last.lags))):
+        bands, columns = (number, 1 + (lags[0] - 1) // outer.step), (first, start + lags[1])
+        for table in (side.ratios, side.peak_energies):
+            ratio = ratio * _largest(plan, memory + table, side, bands, columns)
+    chain = plan.channels * maximum(plan.middle.first_width, plan.middle.second_width) * width
+    error = (TRANSFORM_ROUNDINGS + chain) * _ROUNDOFF * ratio.sqrt()
+    return error < plan.narrow_tolerance.reinterpret(F64)
+
+
+def _largest(
+    plan: BlockLayout, table: Pointer, side: Side, bands: tuple[Any, Any], columns: tuple[Any, Any]
 ) -> Value:
     """Over `bands` (first, count) and `columns` (start, stop), widened to whole vectors."""
     all_bands = (side.slabs - plan.outer.window) // plan.outer.step + 1
     stop = minimum(columns[1], side.width - plan.last.window + 1)
-    largest = Variable(vector(1))
+    largest = Variable(vector(0))
     for band in loop(bands[0], minimum(bands[0] + bands[1], all_bands)):
         for x in loop(columns[0] - columns[0] % LANES, stop, LANES):
-            largest.set(maximum(largest, memory.load(side.ratios + band * side.pitch + x, LANES)))
+            largest.set(maximum(largest, table.load(band * side.pitch + x, LANES)))
     return largest.reduce(maximum)

@@ -26,8 +26,11 @@ SLACK = (UNROLL + 1) * LANES
 # The most products that one float64 register sums, which bounds their rounding.
 LONGEST_CHAIN = 256
 
-# Stands for NaN, and for the border, in a map that is ranked.
-NO_SCORE = -2.0
+# Of three transforms, each with up to eight sums and three twiddles on any path, and their product.
+TRANSFORM_ROUNDINGS = 52
+
+# A window is doubtful if the other side's holes leave it less than this share of its spread.
+LEAST_SHARE = 0.5
 
 
 class Axis(NamedTuple):
@@ -56,6 +59,8 @@ class Side(NamedTuple):
     each channel, and `inverse` one of 1 / √(Σ |x − x̄|²). Tables have the planes' strides, and a
     slab for every `table_step` on the outer axis. `ratios` has a row for each of that axis's steps:
     the largest energy / spread of the windows that start within it, at any middle position.
+    With transforms, it has the largest 1 / spread instead, and `peak_energies` the largest energy.
+    The rest is described in `spectra` and `holes`, and takes no room unless they are used.
     """
 
     slabs: Any
@@ -72,6 +77,13 @@ class Side(NamedTuple):
     sums: Any
     inverse: Any
     ratios: Any
+    peak_energies: Any
+    wide_spectra: Any
+    narrow_spectra: Any
+    energies: Any
+    holes: Any
+    holes_before: Any
+    spectrum_pitch: Any
 
 
 class Maps(NamedTuple):
@@ -94,6 +106,7 @@ class Maps(NamedTuple):
 class BlockLayout(NamedTuple):
     """`carries` says how sums move along the outer axis; see `sweep`. `spare` to `pivots` are work
     space for the tables. `least_spread` is the share of a tile's largest energy that is trusted.
+    `half` is half the length of the transforms, or 0. A window and search may have `most_holes`.
     """
 
     outer: Axis
@@ -115,6 +128,11 @@ class BlockLayout(NamedTuple):
     pivots: Any
     least_spread: Any
     narrow_tolerance: Any
+    half: Any
+    products: Any
+    product_pitch: Any
+    most_holes: Any
+    near_holes: Any
     size: Any
 
 
@@ -135,7 +153,10 @@ class Frame(NamedTuple):
 
 
 class BlockCall(NamedTuple):
-    """The words of one call. The first is the counter that threads take tasks from."""
+    """The words of one call. The first is the counter that threads take tasks from.
+
+    `radices` starts with their number.
+    """
 
     next_task: Any
     tasks: Any
@@ -144,6 +165,9 @@ class BlockCall(NamedTuple):
     layout: BlockLayout
     reference: Frame
     moved: Frame
+    radices: Region
+    wide_twiddles: Region
+    narrow_twiddles: Region
     lag: Region
     around: Region
     second_score: Region

@@ -6,17 +6,20 @@ the outer axis. Windows add up columns. To move a column on by a step:
 - where windows overlap much, it *slides*: the rows that enter are added, and those that leave are
   multiplied again and subtracted, which is cheaper than keeping a map for each of them;
 - otherwise it *carries* the sum of its last rows over to the next window, and subtracts nothing.
+
+For wide searches each column is made afresh by `spectra`, in a kernel whose height is 0.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 from gpuncc import _jit as jit
-from gpuncc._engines.cpu.blocks.passes import call_of, combine, vector, window_sum
+from gpuncc._engines.cpu.blocks.passes import call_of, cell_of, combine, vector, window_sum
 from gpuncc._engines.cpu.blocks.peaks import finish
 from gpuncc._engines.cpu.blocks.precision import exact_chain, narrow_chain
 from gpuncc._engines.cpu.blocks.products import ProductBlock, add_products
 from gpuncc._engines.cpu.blocks.records import LANES, LONGEST_CHAIN, Axis, BlockLayout
+from gpuncc._engines.cpu.blocks.spectra import transform_columns
 from gpuncc._engines.cpu.blocks.tables import prepare
 from gpuncc._jit import F64, Pointer, Value, Variable, loop, minimum, select, when
 from gpuncc._math.peaks import NO_SCORE
@@ -57,7 +60,9 @@ def _run_tile(words: Pointer, memory: Pointer, task: Value, ndim: int, height: i
     for which in ("reference", "moved"):
         region, strides, _ = getattr(call, which)
         corner = task * strides.item + z0 * strides.slab + y0 * strides.line + x0 * strides.sample
-        reaches.append(prepare(words, memory, Pointer.to(region, jit.U8) + corner, which))
+        reaches.append(
+            prepare(words, memory, Pointer.to(region, jit.U8) + corner, which, not height)
+        )
     exact = exact_chain(*reaches)
 
     def add(*arguments: Any) -> None:
@@ -65,7 +70,10 @@ def _run_tile(words: Pointer, memory: Pointer, task: Value, ndim: int, height: i
 
     columns, carried = Variable(maps.columns), Variable(maps.carried)
     for z in loop(skips[0], outer.tile):
-        _move_columns(plan, memory, add, columns, carried, exact, z, z == skips[0])
+        if height:
+            _move_columns(plan, memory, add, columns, carried, exact, z, z == skips[0])
+        else:
+            transform_columns(words, memory, z)
         for y in loop(skips[1], middle.tile):
             size = last.cells * maps.size
             line = _window(memory, maps.line, columns, size, middle, y, skips[1])
@@ -74,7 +82,11 @@ def _run_tile(words: Pointer, memory: Pointer, task: Value, ndim: int, height: i
                 sums = _window(memory, maps.running, line, maps.size, last, x, skips[2])
                 corner = tuple(
                     slab * side.slab + y * middle.step * side.pitch + x * last.step
-                    for slab, side in ((z, plan.reference), (z * outer.step, plan.moved))
+                    for slab, side in (
+                        (z, plan.reference),
+                        (z * outer.step, plan.moved),
+                        (z * outer.step, plan.reference),
+                    )
                 )
                 finish(words, memory, sums, corner, row + starts[2] + x, str(ndim))
 
@@ -108,7 +120,7 @@ def _move_columns(
         for x in loop(plan.last.cells):
             at = (y * plan.last.cells + x) * size
             column, carry = columns + at, carried + at
-            lines, samples = _cell(plan.middle, y), _cell(plan.last, x)
+            lines, samples = cell_of(plan.middle, y), cell_of(plan.last, x)
             cell = (lines, samples, narrow_chain(plan, memory, exact, number, samples))
             with jit.branch(is_first | (window <= step)) as (afresh, moving):
                 with afresh:
@@ -125,14 +137,6 @@ def _move_columns(
                 add((carry, zeros), (top + window - kept, kept), *cell, 1.0)
                 total = memory + column
                 combine(total, total, memory + carry, total, size, False)
-
-
-def _cell(axis: Axis, number: Value) -> tuple[Value, Value]:
-    """A cell's first sample and its width."""
-    halves = axis.per_step - 1
-    is_second = (number & halves) != 0
-    start = (number >> halves) * axis.step + select(is_second, axis.first_width, 0)
-    return start, select(is_second, axis.second_width, axis.first_width)
 
 
 @jit.subroutine()

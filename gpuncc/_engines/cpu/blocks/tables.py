@@ -9,6 +9,7 @@ from math import inf, nan
 from typing import Any, NamedTuple
 
 from gpuncc import _jit as jit
+from gpuncc._engines.cpu.blocks.holes import index_holes
 from gpuncc._engines.cpu.blocks.passes import (
     any_lane,
     call_of,
@@ -43,18 +44,20 @@ class TableSource(NamedTuple):
     dtype: Any
 
 
-def prepare(words: Pointer, memory: Pointer, source: Pointer, which: str) -> Value:
+def prepare(words: Pointer, memory: Pointer, source: Pointer, which: str, spectral: bool) -> Value:
     """Fill the arrays of "reference" or "moved", from the tile whose first byte is at `source`.
 
     Returns the largest centred sample, unscaled, if all are whole numbers, and else infinity.
     """
     call = call_of(words)
     side, frame = getattr(call.layout, which), getattr(call, which)
-    return _prepare(words, memory, TableSource(source, frame.strides, frame.dtype), side)
+    return _prepare(words, memory, TableSource(source, frame.strides, frame.dtype), side, spectral)
 
 
 @jit.subroutine(results=1)
-def _prepare(words: Pointer, memory: Pointer, source: TableSource, side: Side) -> Value:
+def _prepare(
+    words: Pointer, memory: Pointer, source: TableSource, side: Side, spectral: bool
+) -> Value:
     plan = call_of(words).layout
     window = (plan.outer.window, plan.middle.window, plan.last.window)
     reach, has_holes = _load(plan, memory, source, side)
@@ -62,7 +65,18 @@ def _prepare(words: Pointer, memory: Pointer, source: TableSource, side: Side) -
     for c in loop(plan.channels):
         table, plane = side.sums + c * side.table, side.wide + c * side.plane
         _box_sums(words, memory, side, table, plane, window)
-    has_doubts = _invert(plan, memory, side)
+
+    def count_holes() -> None:
+        _flag(plan, memory, source, side, lambda x: ~(abs(x.load(0, LANES)) < inf))
+        _box_sums(words, memory, side, plan.marks, plan.spare, window)
+
+    omits = plan.most_holes > 0
+    with when(omits):
+        memory.viewed_as(I64)[side.holes_before + side.plane // LANES] = 0
+        with when(has_holes):
+            index_holes(memory, side)
+            count_holes()
+    has_doubts = _invert(plan, memory, side, omits & has_holes, spectral)
 
     def restate(state: Any, where: Callable[[Value], Value]) -> None:
         for at, _, _ in _positions(plan, side):
@@ -72,9 +86,8 @@ def _prepare(words: Pointer, memory: Pointer, source: TableSource, side: Side) -
     with when(has_doubts):
         _count_changes(words, memory, source, side)
         restate(vector(0), lambda changes: changes == 0)
-    with when(has_holes):
-        _flag(plan, memory, source, side, lambda x: ~(abs(x.load(0, LANES)) < inf))
-        _box_sums(words, memory, side, plan.marks, plan.spare, window)
+    with when(has_holes & ~omits):
+        count_holes()
         restate(select(plan.holes_are_missing != 0, inf, nan), lambda holes: holes > 0)
     return reach
 
@@ -101,10 +114,10 @@ def _copy(plane: Pointer, source: TableSource, side: Side, channel: Any) -> None
 
 
 def _positions(plan: BlockLayout, side: Side) -> Iterator[tuple[Value, Value, Value]]:
-    """For every vector of a table: its offset, the lanes that are windows, and its ratios."""
+    """For every vector of a table: its offset, the lanes that are windows, and its band's."""
     count = side.width - plan.last.window + 1
     for z in loop(side.table_slabs):
-        band = side.ratios + z * side.table_step // plan.outer.step * side.pitch
+        band = z * side.table_step // plan.outer.step * side.pitch
         for y in loop(side.lines - plan.middle.window + 1):
             for x in loop(0, count, LANES):
                 yield z * side.slab + y * side.pitch + x, lanes_under(count - x), band + x
@@ -113,7 +126,7 @@ def _positions(plan: BlockLayout, side: Side) -> Iterator[tuple[Value, Value, Va
 def _load(
     plan: BlockLayout, memory: Pointer, source: TableSource, side: Side
 ) -> tuple[Value, Value]:
-    """Fill the planes, with zeros in the holes, and `spare` with the sum of their squares."""
+    """Fill the planes, with −0 in the holes, and `spare` with the sum of their squares."""
     samples = (side.slabs * side.lines * side.width).to(F64)
     peak, fraction, reach = (Variable(vector(0)) for _ in range(3))
     has_holes = Variable(samples < 0)
@@ -147,9 +160,8 @@ def _load(
             for column in loop(0, side.pitch, LANES):
                 at = line + column
                 x = plane.load(at, LANES)
-                x = select(
-                    lanes_under(side.width - column) & (abs(x) < inf), x * scale - pivot, 0.0
-                )
+                x = select(abs(x) < inf, x * scale - pivot + 0.0, -0.0)
+                x = select(lanes_under(side.width - column), x, 0.0)
                 plane[at] = narrow[c * side.plane + at] = x
                 reach.set(jit.maximum(reach, abs(x)))
                 _accumulate(memory + (plan.spare + at), x * x, c)
@@ -185,25 +197,44 @@ def _box_sums(
                 fold(out, memory + sums, spare, size, box[2], 1)
 
 
-def _invert(plan: BlockLayout, memory: Pointer, side: Side) -> Value:
-    """Turn the table of energies into that of inverses, and say whether any is doubtful."""
+def _invert(
+    plan: BlockLayout, memory: Pointer, side: Side, less_marks: Value, spectral: bool
+) -> Value:
+    """Turn the table of energies into that of inverses, and say whether any is doubtful.
+
+    With `less_marks`, `marks` has the samples that each window lacks, summed over channels.
+    """
     table, largest = memory + side.inverse, Variable(vector(0))
     for at, own, band in _positions(plan, side):
-        memory[band] = vector(1)
+        memory[side.ratios + band] = vector(0 if spectral else 1)
+        if spectral:
+            memory[side.peak_energies + band] = vector(0)
         largest.set(jit.maximum(largest, select(own, table.load(at, LANES), 0.0)))
     least = largest.reduce(jit.maximum) * plan.least_spread.reinterpret(F64) + _UNDERFLOW
-    share = plan.demean.to(F64) / (plan.outer.window * plan.middle.window * plan.last.window)
-    doubts = Variable(vector(0))
+    size = (plan.outer.window * plan.middle.window * plan.last.window).to(F64)
+    doubts, share = Variable(vector(0)), Variable((plan.demean.to(F64) / size).splat(LANES))
     for at, own, band in _positions(plan, side):
         energy = table.load(at, LANES)
         spread = Variable(energy)
+        with when(plan.most_holes > 0):
+            memory[side.energies + at] = energy
+            with when(less_marks):
+                lacking = memory.load(plan.marks + at, LANES) / plan.channels
+                present = select(own, size - lacking, 1.0)
+                share.set(plan.demean.to(F64) / jit.maximum(present, 1))
         for c in loop(plan.channels):
             sums = select(own, memory.load(side.sums + c * side.table + at, LANES), 0.0)
             spread.add(-(sums * share) * sums)
         trusted = own & (spread > least)
         inverse = select(trusted, spread, 1.0).rsqrt()
-        ratio = select(trusted, energy, 0.0) * inverse * inverse
-        memory[band] = jit.maximum(ratio, memory.load(band, LANES))
+        peaks = [
+            (
+                side.ratios,
+                select(trusted, 1.0 if spectral else energy, vector(0)) * inverse * inverse,
+            )
+        ]
+        for start, value in peaks + [(side.peak_energies, select(own, energy, 0.0))] * spectral:
+            memory[start + band] = jit.maximum(value, memory.load(start + band, LANES))
         doubts.set(select(own & ~trusted, 1.0, doubts))
         table[at] = select(trusted, inverse, inf)
     return any_lane(doubts > 0)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from gpuncc._backend import Shape
 from gpuncc._engines.cpu.blocks.plan import lay_out
 from gpuncc._engines.cpu.blocks.records import LANES, BlockLayout
+from gpuncc._engines.cpu.blocks.spectra import radices_for
 from gpuncc._engines.interface.blocks import BlockProblem
 
 # Arrays of about this size stay in a core's second-level cache.
@@ -22,6 +23,7 @@ class BlockWork(NamedTuple):
     """What a tile costs, in vectors but for the last two. `far` ones come from beyond the cache."""
 
     products: float
+    transformed: float
     added: float
     far_added: float
     scored: float
@@ -32,7 +34,7 @@ class BlockWork(NamedTuple):
 
 
 # Nanoseconds for each, fitted to timings of one core of a 2 GHz Xeon.
-_COSTS = BlockWork(0.4, 2.0, 1.0, 20.0, 60.0, 30.0, 40.0, 100.0)
+_COSTS = BlockWork(0.4, 8.0, 2.0, 1.0, 20.0, 60.0, 30.0, 40.0, 100.0)
 
 
 class BlockTiling(NamedTuple):
@@ -41,21 +43,34 @@ class BlockTiling(NamedTuple):
     tile: Shape
     scratch: int
     seconds: float
+    spectral: bool
 
 
 def best_tiling(blocks: BlockProblem, counts: Shape, threads: int, most_bytes: int) -> BlockTiling:
     """The one that `threads` finish soonest within `most_bytes` each, or else the smallest."""
     # Limited first, so that a drift in free memory does not defeat the cache.
-    return _best_tiling(blocks, counts, threads, min(most_bytes, _AMPLE_BYTES))
+    most_bytes = min(most_bytes, _AMPLE_BYTES)
+    options = [_best_tiling(blocks, counts, threads, most_bytes, way) for way in ways_for(blocks)]
+    return min(options, key=lambda option: (max(option.scratch, most_bytes), option.seconds))
+
+
+def ways_for(blocks: BlockProblem) -> list[bool]:
+    """Whether columns are made by transforms: each answer that may be the quicker."""
+    window, lags = blocks.window[0], blocks.lags[0]
+    rows, direct = window + lags - 1, min(window, 2 * blocks.step[0]) * lags
+    may_gain = len(blocks.window) > 1 and radices_for(rows) and direct > 6 * rows
+    return [False, True] if may_gain else [False]
 
 
 @lru_cache(256)
-def _best_tiling(blocks: BlockProblem, counts: Shape, threads: int, most_bytes: int) -> BlockTiling:
+def _best_tiling(
+    blocks: BlockProblem, counts: Shape, threads: int, most_bytes: int, spectral: bool
+) -> BlockTiling:
     def tiling(tile: Shape) -> BlockTiling:
-        plan = lay_out(blocks, counts, tile)
+        plan = lay_out(blocks, counts, tile, spectral)
         work = zip(work_of(plan, blocks), _COSTS, strict=True)
         seconds = 1e-9 * sum(amount * cost for amount, cost in work)
-        return BlockTiling(tile, 8 * plan.size, seconds * _tiles(counts, tile))
+        return BlockTiling(tile, 8 * plan.size, seconds * _tiles(counts, tile), spectral)
 
     def wait(option: BlockTiling) -> float:
         tiles = _tiles(counts, option.tile)
@@ -85,6 +100,14 @@ def work_of(plan: BlockLayout, blocks: BlockProblem) -> BlockWork:
 
     turns = 1 if window <= step or window == 2 * step else 2
     calls = plan.channels * lines * last.cells * (turns * outer.tile + (window > step))
+    transformed = 0.0
+    if plan.half:
+        lanes = LANES * (2 if blocks.precision == "float32" else 1)
+        vectors = middle.lags * (-(-(last.lags - 1) // lanes) + 2 / lanes)
+        products = 1.3 * plan.channels * outer.tile * 4 * plan.half * lines * width * vectors
+        calls = outer.tile * middle.cells * last.cells
+        strips = plan.channels * outer.tile * (t.slab + plan.moved.slab) / lanes
+        transformed = 2 * plan.half * (strips + calls * middle.lags * -(-last.lags // lanes))
     windows = outer.tile * middle.tile * last.tile
     along_middle = outer.tile * middle.tile * last.cells * min(middle.per_step, middle.span - 1)
     along_last = windows * min(last.per_step, last.span - 1) + windows / last.tile * (last.span - 1)
@@ -95,7 +118,9 @@ def work_of(plan: BlockLayout, blocks: BlockProblem) -> BlockWork:
     samples = plan.channels * (t.plane + plan.moved.plane) / LANES
     far_added, far_samples = added * _missed(maps), samples * _missed(samples * LANES * 28)
     scored = windows * one * plan.channels
-    return BlockWork(products, added, far_added, scored, samples, far_samples, calls, windows)
+    return BlockWork(
+        products, transformed, added, far_added, scored, samples, far_samples, calls, windows
+    )
 
 
 def _missed(size: float) -> float:

@@ -1,0 +1,206 @@
+"""Columns by transforms along the outer axis, for searches too wide to multiply out.
+
+The rows under a window and its search are transformed once, and serve every cell along the other
+axes. At each frequency, a cell's products are summed along the last axis as they stand, with lanes
+over its lags. So lanes always run along rows, and nothing is transposed.
+
+A real column of 2 H rows is a polynomial modulo x²ᴴ + 1, and is kept as its remainder modulo
+xᴴ − i: rows k and H + k are the parts of one complex number. Each pass splits a block into its
+remainders modulo the factors of its modulus. No wanted lag wraps round.
+"""
+
+import cmath
+from functools import cache
+from itertools import combinations_with_replacement
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from gpuncc import _jit as jit
+from gpuncc._engines.cpu.blocks.passes import call_of, cell_of, lanes_under
+from gpuncc._engines.cpu.blocks.precision import transforms_in_float32
+from gpuncc._engines.cpu.blocks.records import LANES, BlockLayout, Side
+from gpuncc._engines.cpu.scores.kernels.butterfly import Complex, dft, product
+from gpuncc._jit import F32, F64, I64, Pointer, Value, Variable, loop, select, when
+
+_RADICES = (8, 7, 6, 5, 4)
+# Longer transforms could overflow float32, at the scale that tiles have.
+_LONGEST_HALF = 256
+
+
+@cache
+def radices_for(rows: int) -> tuple[int, ...]:
+    """Of the shortest transform that holds so many rows, or () if there is none."""
+    sets = (s for n in (2, 3) for s in combinations_with_replacement(_RADICES, n))
+    return min((s for s in sets if rows <= 2 * prod(s) <= 2 * _LONGEST_HALF), key=prod, default=())
+
+
+@cache
+def twiddles_for(radices: tuple[int, ...]) -> tuple[np.ndarray[Any, Any], ...]:
+    """In float64 and float32: for each pass and block, the powers of a root of its modulus."""
+    table, angles = [], [cmath.pi / 2]
+    for radix in radices:
+        table += [cmath.exp(1j * angle * q / radix) for angle in angles for q in range(1, radix)]
+        angles = [(angle + 2 * cmath.pi * k) / radix for angle in angles for k in range(radix)]
+    parts = np.array(table, complex).view(np.float64)
+    return parts, parts.astype(np.float32)
+
+
+def transform_columns(words: Pointer, memory: Pointer, number: Value) -> None:
+    """Make the columns those of the windows with this `number` on the outer axis."""
+    plan = call_of(words).layout
+    top, last = number * plan.outer.step, plan.last
+    # Each cell takes the precision that it needs, and samples are transformed as they are needed.
+    done = {narrow: (Variable(0), Variable(0)) for narrow in (False, True)}
+    for x in loop(last.cells):
+        start, width = samples = cell_of(last, x)
+        with jit.branch(transforms_in_float32(plan, memory, number, samples)) as ways:
+            for narrow, way in zip((True, False), ways, strict=True):
+                with way:
+                    lanes = LANES * (1 + narrow)
+                    reach = (last.lags + (lanes - 1)) // lanes * lanes - 1
+                    sides = (plan.reference, 0, 0), (plan.moved, plan.outer.lags - 1, reach)
+                    for (side, rows, more), edge in zip(sides, done[narrow], strict=True):
+                        edge.set(jit.maximum(edge, start - start % lanes))
+                        with jit.repeat(lambda e=edge, stop=start + width + more: e < stop):  # type: ignore[misc]
+                            span = (top, plan.outer.window + rows)
+                            _forward(words, memory, side, span, edge.get(), narrow)
+                            edge.add(lanes)
+                    for y in loop(plan.middle.cells):
+                        column = plan.maps.columns + (y * last.cells + x) * plan.maps.size
+                        _correlate(words, memory, column, cell_of(plan.middle, y), samples, narrow)
+
+
+def _spectrum(plan: BlockLayout, memory: Pointer, side: Side, plane: Any, narrow: bool) -> Pointer:
+    """Of one line of one channel."""
+    start = memory + (side.narrow_spectra if narrow else side.wide_spectra)
+    return start.viewed_as(F32 if narrow else F64) + plane * 2 * plan.half * side.spectrum_pitch
+
+
+@jit.subroutine()
+def _forward(
+    words: Pointer, memory: Pointer, side: Side, rows: tuple[Any, Any], x: Any, narrow: bool
+) -> None:
+    """One vector of columns, on every line and channel."""
+    plan, lanes = call_of(words).layout, LANES * (1 + narrow)
+    samples = (memory + side.narrow).viewed_as(F32) if narrow else memory + side.wide
+    own, pitch = lanes_under(side.width - x, lanes), side.spectrum_pitch
+    for c in loop(plan.channels):
+        for y in loop(side.lines):
+            line = c * side.plane + rows[0] * side.slab + y * side.pitch
+            source = samples + (line + jit.minimum(x, side.width))
+            strip = _spectrum(plan, memory, side, c * side.lines + y, narrow) + x
+            for z in loop(rows[1]):
+                strip[z * pitch] = select(own, source.load(z * side.slab, lanes), 0.0)
+            for z in loop(rows[1], 2 * plan.half):
+                strip[z * pitch] = jit.constant(0, samples.kind, lanes)
+            _transform(words, strip, pitch, narrow, False)
+
+
+@jit.subroutine()
+def _transform(words: Pointer, strip: Pointer, pitch: Any, narrow: bool, inverse: bool) -> None:
+    """In place. The inverse is `half` times too large."""
+    call, lanes = call_of(words), LANES * (1 + narrow)
+    half, radices = call.layout.half, Pointer.to(call.radices, I64)
+    table = Pointer.to(call.narrow_twiddles if narrow else call.wide_twiddles, strip.kind)
+    blocks, span = Variable(half if inverse else 1), Variable(pitch * (1 if inverse else half))
+    for turn in loop(radices[0]):
+        wanted = radices[radices[0] - turn if inverse else turn + 1]
+        for radix in _RADICES:
+            with when(wanted == radix):
+                (blocks if inverse else span).set((blocks if inverse else span) // radix)
+                for block in loop(blocks):
+                    # The passes before this one have `blocks` − 1 twiddles in all.
+                    twiddles = table + 2 * (blocks - 1 + block * (radix - 1))
+                    factors = [(twiddles[2 * q], twiddles[2 * q + 1]) for q in range(radix - 1)]
+                    first = block * radix * span
+                    for at in loop(first, first + span, pitch):
+                        places = [strip + (at + q * span) for q in range(radix)]
+                        xs = [(p.load(0, lanes), p.load(half * pitch, lanes)) for p in places]
+                        for place, x in zip(places, _butterfly(xs, factors, inverse), strict=True):
+                            place[0], place[half * pitch] = x
+                (span if inverse else blocks).set((span if inverse else blocks) * radix)
+
+
+def _butterfly(xs: list[Complex], factors: list[Complex], inverse: bool) -> list[Complex]:
+    xs = dft(xs, -1) if inverse else xs
+    xs[1:] = [product(x, w, conjugate=inverse) for x, w in zip(xs[1:], factors, strict=True)]
+    return xs if inverse else dft(xs, 1)
+
+
+@jit.subroutine()
+def _correlate(
+    words: Pointer,
+    memory: Pointer,
+    column: Any,
+    lines: tuple[Any, Any],
+    samples: tuple[Any, Any],
+    narrow: bool,
+) -> None:
+    """Fill `column` with the map of one cell."""
+    plan, lanes = call_of(words).layout, LANES * (1 + narrow)
+    lags, maps, pitch = plan.last.lags, plan.maps, plan.product_pitch
+    products, scale = (
+        (memory + plan.products).viewed_as(F32 if narrow else F64),
+        1 / plan.half.to(F64),
+    )
+    # As in `products`, a lag that is left over has its lanes run over the samples.
+    across = lags - (lags % lanes == 1).to(I64)
+    in_pairs = (across + (lanes - 1)) // (2 * lanes) * (2 * lanes)
+    for dy in loop(plan.middle.lags):
+        for vectors, start, stop in ((2, 0, in_pairs), (1, in_pairs, across), (0, across, lags)):
+            for dx in loop(start, stop, max(vectors, 1) * lanes):
+                _multiply(plan, memory, products + dx, lines, samples, (dy, dx), vectors)
+        for dx in loop(0, lags, lanes):
+            _transform(words, products + dx, pitch, narrow, True)
+            for first in range(0, lanes, LANES):
+                with when(dx + first < lags):
+                    out = memory + (column + dy * maps.pitch + dx + first)
+                    for z in loop(plan.outer.lags):
+                        sums = products.load(z * pitch + dx + first, LANES).to(F64)
+                        out[z * plan.middle.lags * maps.pitch] = sums * scale
+
+
+def _multiply(
+    plan: BlockLayout,
+    memory: Pointer,
+    out: Pointer,
+    lines: tuple[Any, Any],
+    samples: tuple[Any, Any],
+    lag: tuple[Any, Any],
+    vectors: int,
+) -> None:
+    """Σ moved · conj(reference) at each frequency, for `vectors` of lags, or with 0 for one lag."""
+    t, f, half, narrow = plan.reference, plan.moved, plan.half, out.kind == F32
+    lanes, (start, width) = LANES * (1 + narrow), samples
+    for k in loop(half):
+        # Real by real, real by imaginary, and so on, so that no sum waits for another.
+        sums = [
+            [Variable(jit.constant(0, out.kind, lanes)) for _ in range(4)]
+            for _ in range(max(vectors, 1))
+        ]
+        for c in loop(plan.channels):
+            for y in loop(lines[0], lines[0] + lines[1]):
+                a = _spectrum(plan, memory, t, c * t.lines + y, narrow) + start
+                b = _spectrum(plan, memory, f, c * f.lines + y + lag[0], narrow) + (start + lag[1])
+                taps = [a + (k + part) * t.spectrum_pitch for part in (0, half)]
+                rows = [b + (k + part) * f.spectrum_pitch for part in (0, half)]
+                for x in loop(0, width, 1 if vectors else lanes):
+                    for j, totals in enumerate(sums):
+                        if vectors:
+                            us, vs = (
+                                [p[x] for p in taps],
+                                [p.load(x + j * lanes, lanes) for p in rows],
+                            )
+                        else:
+                            us, vs = (
+                                [p.load_first(x, lanes, width - x) for p in ps]
+                                for ps in (taps, rows)
+                            )
+                        for i, total in enumerate(totals):
+                            total.add(us[i // 2] * vs[i % 2])
+        for j, (rr, ri, ir, ii) in enumerate(sums):
+            for part, value in ((0, rr + ii), (half, ri - ir)):
+                at = (k + part) * plan.product_pitch + j * lanes
+                out[at] = value if vectors else value.sum().splat(lanes)
