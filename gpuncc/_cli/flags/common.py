@@ -137,14 +137,15 @@ def add_searching(parser: Any) -> None:
     )
 
 
-def add_scoring(parser: Any) -> None:
+def add_scoring(parser: Any, *, subpixel: bool = True, nan_policy: str = "propagate") -> None:
     add = parser.add_argument_group("scoring").add_argument
-    add(
-        "--subpixel",
-        choices=("fit", "refine", "none"),
-        default="fit",
-        help="fit the peak, refine on the samples, or keep whole pixels (default: fit)",
-    )
+    if subpixel:
+        add(
+            "--subpixel",
+            choices=("fit", "refine", "none"),
+            default="fit",
+            help="fit the peak, refine on the samples, or keep whole pixels (default: fit)",
+        )
     add("--method", choices=METHODS, help="the algorithm (default: auto, the fastest)")
     add("--part", choices=("real", "abs"), help="the part of a complex score (default: real)")
     add(
@@ -157,7 +158,7 @@ def add_scoring(parser: Any) -> None:
     add(
         "--nan-policy",
         choices=("propagate", "omit", "raise"),
-        help="a NaN spoils its windows, is left out, or is an error (default: propagate)",
+        help=f"a NaN spoils its windows, is left out, or is an error (default: {nan_policy})",
     )
     add(
         "--min-overlap",
@@ -171,14 +172,14 @@ def add_scoring(parser: Any) -> None:
     add("--max-memory", type=byte_count, metavar="SIZE", help="scratch memory, like 500M or 2G")
 
 
-def add_output(parser: Any) -> Any:
+def add_output(parser: Any, what: str = "write the results here (default: print them)") -> Any:
     add = parser.add_argument_group("output").add_argument
     add(
         "-o",
         "--output",
         "--out",
         metavar="FILE",
-        help="write the results here (default: print them)",
+        help=what,
     )
     add("--format", choices=("csv", "json"), help="default: json for a .json file, else csv")
     add("--plot", metavar="FILE", help="save a picture: .png, .pdf or .svg")

@@ -44,8 +44,8 @@ def add_flags(parser: Any) -> None:
         metavar="VALUE",
         help="the value of pixels that come from outside a frame (default: its nearest edge's)",
     )
-    add_output(parser)(
+    add_output(parser, "write the movie to a .tif or .npy file, or only the shifts to a table")(
         "--shifts", metavar="FILE", help="write the table of shifts here (default: print it)"
     )
     add_reading(parser)
-    add_scoring(parser)
+    add_scoring(parser, subpixel=False, nan_policy="omit")
