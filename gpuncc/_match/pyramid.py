@@ -1,19 +1,25 @@
 """A frame reduced to the means of its blocks."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from gpuncc._backend import Array, Place
 from gpuncc._engines import engine_for
-from gpuncc._engines.interface.resample import ResampleProblem, smoothing
+from gpuncc._engines.interface.resample import Filter, ResampleProblem, smoothing
+from gpuncc._math.standardise import standardise
+from gpuncc._plan.template import Template
+
+# Each size of step is a kernel to compile, and larger ones would save nothing.
+_LARGEST_STEP = 8
 
 
 class Pyramid:
     """Levels of `values` (1, C, *frame), made when they are first asked for.
 
-    Sample x of level f is the mean of the f samples from f·x on each axis. Samples beyond the last
-    whole block are left out.
+    Factors are powers of two. Sample x of level f is the mean of the f samples from f·x on each
+    axis. Samples beyond the last whole block are left out.
     """
 
     def __init__(self, place: Place, values: Array, dtype: np.dtype[Any], workers: int) -> None:
@@ -22,11 +28,10 @@ class Pyramid:
 
     def __getitem__(self, factor: int) -> Array:
         if factor not in self._levels:
-            finer = max(f for f in self._levels if factor % f == 0)
-            source, step = self._levels[finer], factor // finer
+            finer = max(factor // _LARGEST_STEP, *(f for f in self._levels if f < factor))
+            source, step = self[finer], factor // finer
             shape = tuple(n // step for n in source.shape[2:])
-            taps = smoothing([1 / step] * step, len(shape), step)
-            self._levels[factor] = self._resampler.filter(source, taps, shape)
+            self._levels[factor] = self._resampler.filter(source, _block(step, len(shape)), shape)
         return self._levels[factor]
 
 
@@ -35,3 +40,22 @@ def mean_dtype(frames: np.dtype[Any]) -> np.dtype[Any]:
     if frames.kind in "iu" and frames.itemsize <= 2:
         return np.dtype(np.float32)
     return np.dtype(np.complex128 if frames.kind == "c" else np.float64)
+
+
+def unit_template(template: Template, demean: bool) -> tuple[Array, Array | None]:
+    """On the host, values (C, *window) of weighted norm 1, and their weights.
+
+    The values are 0 where there is no weight, and all 0 if the template can match nothing.
+    """
+    values = template.place.to_host(template.values)
+    weights = None if template.weights is None else template.place.to_host(template.weights)
+    flat = None if weights is None else weights.reshape(1, -1)
+    unit = standardise(np, values.reshape(len(values), -1), flat, demean)
+    if flat is not None:
+        unit = unit / np.sqrt(np.where(flat > 0, flat, 1))
+    return unit.reshape(values.shape) * (template.broken is None), weights
+
+
+@lru_cache
+def _block(step: int, ndim: int) -> Filter:
+    return smoothing([1 / step] * step, ndim, step)

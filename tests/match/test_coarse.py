@@ -12,6 +12,7 @@ import gpuncc
 from gpuncc._backend import Place
 from gpuncc._match.coarse import batch, descent
 from gpuncc._match.coarse.frame import ReducibleFrame
+from gpuncc._match.coarse.levels import reduced_templates
 from tests.engines.cuda.fixtures import cupy, machine  # noqa: F401
 from tests.oracle import oracle
 
@@ -73,7 +74,7 @@ def test_no_window_scores_under_the_bound_once_reduced(rng, demean, masked):
     mask = 0.2 + rng.random((33, 36)) if masked else None
     options = {"demean": demean, "channel_axis": -3}
     prepared = gpuncc.Matcher(template, mask=mask, **options)._search.template
-    levels = descent._levels_of(prepared, demean)
+    levels = reduced_templates(prepared, demean)
     assert [level.factor for level in levels] == [4, 2]
     for level in levels:
         f, (_, h, w), slack = level.factor, level.values.shape, []
@@ -91,7 +92,7 @@ def test_noise_and_thin_lines_get_one_level_at_most(rng):
     lines[::2] = 1
     templates = (rng.random((60, 60)), lines, np.arange(60.0)[None], smooth(rng, (9, 9)))
     prepared = (gpuncc.Matcher(template)._search.template for template in templates)
-    assert [len(descent._levels_of(template, True)) for template in prepared] == [1, 0, 0, 0]
+    assert [len(reduced_templates(template, True)) for template in prepared] == [1, 0, 0, 0]
 
 
 @pytest.mark.parametrize("mode", ["same", "full"])

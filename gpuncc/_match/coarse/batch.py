@@ -11,7 +11,7 @@ from gpuncc._backend import Array, Shape
 from gpuncc._backend.cache import Cache
 from gpuncc._engines.interface.options import Options
 from gpuncc._match.coarse.descent import CALL_COST, Descent
-from gpuncc._match.coarse.frame import ReducibleFrame, channel_axis_of, held_bytes
+from gpuncc._match.coarse.frame import ReducibleFrame, held_bytes
 from gpuncc._match.find import FindOptions
 from gpuncc._match.find.suppress import survivors
 from gpuncc._match.jobs import cache_bytes
@@ -43,8 +43,10 @@ class CoarseSearch:
         index, position = np.empty((*batch, ndim), np.int64), np.empty((*batch, ndim))
         score = np.empty(batch, job.problem.score_dtype)
         for at, descent, frame in self._maps(job, frames):
-            index[at], position[at], score[at] = (array[0] for array in descent.locate(frame))
-        return Peaks(*map(job.place.put, (index - job.before, position - job.before, score)))
+            score[at], index[at], position[at], _ = descent.locate(frame)
+        if any(job.before):
+            index, position = index - job.before, position - job.before
+        return Peaks(*map(job.place.put, (index, position, score)))
 
     def find(
         self, job: Job, frames: Frames, wanted: FindOptions
@@ -110,7 +112,7 @@ class CoarseSearch:
             self._options,
             mode="valid",
             dtype=precision,
-            channel_axis=channel_axis_of(whole.channels, len(whole.window)),
+            channel_axis=None if whole.channels == 1 else -len(whole.window) - 1,
             max_memory=most and most // 2,
         )
         return Descent(

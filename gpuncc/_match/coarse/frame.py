@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from math import prod
+from operator import add
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from gpuncc._backend import Array, Place, Shape, adopt
 from gpuncc._engines.interface.scores import Chunk, Problem
 from gpuncc._match.pyramid import Pyramid, mean_dtype
 from gpuncc._plan.frames import Frames
-from gpuncc._plan.patches import read_patches
 
 # Integers up to this keep a few bits for the fractions of their means.
 _LARGEST_INTEGER = 2**44
@@ -46,19 +46,21 @@ class ReducibleFrame:
             )
         return self.frames_of(values[(..., *map(slice, blocks))])
 
-    def patches(self, corners: Array, shape: Shape) -> Frames:
-        axis = self._channel_axis
-        values, _, present = read_patches(self.whole, axis, corners[:, :1] * 0, corners, shape)
-        return self.frames_of(values, present)
+    def patches(self, corners: list[Shape], shape: Shape) -> Frames:
+        boxes = [(..., *map(slice, corner, map(add, corner, shape))) for corner in corners]
+
+        def cut(array: Array) -> Array:
+            views = [array[box] for box in boxes]
+            return views[0] if len(views) == 1 else self.place.xp.concat(views)
+
+        return self.frames_of(
+            cut(self._values), None if self._present is None else cut(self._present)
+        )
 
     def frames_of(self, values: Array, present: Array | None = None) -> Frames:
         """(B, C, *shape), with its channel axis only if there are several."""
-        samples = values[:, 0, ...] if self._channel_axis is None else values
+        samples = values[:, 0, ...] if self._problem.channels == 1 else values
         return Frames(adopt(samples, "frames"), None if present is None else adopt(present, "mask"))
-
-    @property
-    def _channel_axis(self) -> int | None:
-        return channel_axis_of(self._problem.channels, len(self.shape))
 
     @cached_property
     def _is_finite(self) -> bool:
@@ -79,10 +81,6 @@ class ReducibleFrame:
             return None
         flags = xp.astype(usable[:, None, ...], xp.uint8)
         return Pyramid(self.place, flags, np.dtype(np.float32), self._problem.workers)
-
-
-def channel_axis_of(channels: int, ndim: int) -> int | None:
-    return None if channels == 1 else -ndim - 1
 
 
 def held_bytes(problem: Problem, shape: Shape, copies: int) -> int:

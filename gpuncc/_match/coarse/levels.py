@@ -14,6 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuncc._backend import Array, Shape
+from gpuncc._match.pyramid import unit_template
+from gpuncc._plan.template import Template
 
 # A reduced template with fewer samples, or that matches itself worse at some phase, has so many
 # chance matches that it rules out little. Both decide only the speed.
@@ -40,10 +42,10 @@ class ReducedTemplate(NamedTuple):
         return cos(asin(sine) + acos(self.self_score)) - _ROUNDING if sine < 1 else -1.0
 
 
-def reduced_templates(unit: Array, weights: Array | None, demean: bool) -> list[ReducedTemplate]:
-    """The useful levels of a template (C, *window) of weighted norm 1, coarsest first."""
+def reduced_templates(template: Template, demean: bool) -> list[ReducedTemplate]:
+    """The useful levels of a template without batch axes, coarsest first."""
     levels = []
-    for factor, sums, least in _sliding_blocks(unit, weights):
+    for factor, sums, least in _sliding_blocks(*unit_template(template, demean)):
         level = _reduced(factor, sums, least, demean)
         if level is None or level.self_score < _LEAST_SELF_SCORE:
             break

@@ -9,8 +9,8 @@ import numpy as np
 from gpuncc._backend import HOST, Array, Shape
 from gpuncc._engines import engine_for
 from gpuncc._engines.interface.resample import Mapping, ResampleProblem
+from gpuncc._match.pyramid import unit_template
 from gpuncc._math.outlines import similarity
-from gpuncc._math.standardise import standardise
 from gpuncc._plan.template import Template
 
 # A block with less of its area in the template would be mostly the frame's background.
@@ -73,14 +73,8 @@ class PoseModel:
 
     def __init__(self, template: Template, demean: bool, exhaustive: bool) -> None:
         self.window, self._demean = template.window, demean
-        values = template.place.to_host(template.values)
-        weights = None if template.weights is None else template.place.to_host(template.weights)
-        flat = None if weights is None else weights.reshape(1, -1)
-        unit = standardise(np, values.reshape(len(values), -1), flat, demean)
-        self.can_match = template.broken is None and bool(unit.any())
-        if flat is not None:
-            unit = unit / np.sqrt(np.where(flat > 0, flat, 1))
-        self._values, self._weights = unit.reshape(values.shape).astype(np.float32), weights
+        unit, self._weights = unit_template(template, demean)
+        self._values, self.can_match = unit.astype(np.float32), bool(unit.any())
         self.levels = [self._level(1)]
         while not exhaustive and min(self.window) >= 2 * _SHORTEST_SIDE * self.levels[-1].factor:
             level = self._level(2 * self.levels[-1].factor)
