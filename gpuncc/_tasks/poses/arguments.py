@@ -64,13 +64,18 @@ def prepared_templates(
 ) -> list[Template]:
     templates = []
     for values, mask in pairs:
-        template = prepare_template(values, mask, options, warn=warn)
-        if template.dtype.kind == "c":
+        if values.dtype.kind == "c":
             raise TypeError("template is complex, but poses are found in real images; pass its abs")
+        if values.ndim > 2 + (options.channel_axis is not None):
+            raise ValueError(
+                f"template has shape {values.shape}, but must be an image or a list of them; "
+                "for colour, pass channel_axis=-1"
+            )
+        template = prepare_template(values, mask, options, warn=warn)
         if template.batch or min(template.window) < _SHORTEST_SIDE:
             raise ValueError(
-                f"template has shape {values.shape}, but must be an image of at least "
-                f"{_SHORTEST_SIDE} samples a side, with one mask; for colour, pass channel_axis=-1"
+                f"template has shape {values.shape}, but needs at least {_SHORTEST_SIDE} samples "
+                "a side, and one mask at most"
             )
         templates.append(template)
     if len({template.channels for template in templates}) > 1:
