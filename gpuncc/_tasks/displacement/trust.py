@@ -1,0 +1,124 @@
+"""Whether the shift of a rigid window can be relied on.
+
+A peak is first graded on its own. Its width tells how many independent grains the window holds,
+and so how high chance alone would score. A peak that leaves any doubt must then pass Westerweel and
+Scarano's median test (Experiments in Fluids 39, 2005), among neighbours that stand above chance.
+"""
+
+from enum import IntEnum
+from itertools import product
+from math import log, prod, sqrt
+
+import numpy as np
+
+from gpuncc._backend import Shape
+from gpuncc._math.top_peaks import TopPeaks
+from gpuncc._plan.patches import Indices
+from gpuncc._tasks.displacement.neighbours import Flags, Floats, Neighbours, median_of_known
+from gpuncc._tasks.displacement.windows import Grid, Points
+
+
+class Grade(IntEnum):
+    NONE = 0  # No shift.
+    AMBIGUOUS = 1  # Another lag is as good, and not by chance.
+    WEAK = 2  # Chance could have made it.
+    LIKELY = 3  # It may vouch for its neighbours.
+    STRONG = 4  # It needs no neighbours, but they can speak against it.
+    CERTAIN = 5
+
+
+# Standard deviations above the height that chance gives the best of a search's lags.
+_LIKELY, _STRONG = 0.5, 3.5
+# A window that scores this is too little deformed, and too little covered, to be far out.
+_CERTAIN_SCORE = 0.95
+# A rigid window errs by about a third of the change in shift over half its length.
+_STEEPEST = 1.5
+# Bytes for each neighbour of a window, and each axis.
+_NEIGHBOUR_BYTES = 48
+
+
+def significance(score: Floats, grains: Floats) -> Floats:
+    """Fisher's z of a correlation between so many independent samples."""
+    score = np.minimum(score, 1 - 1e-6)
+    return np.log((1 + score) / (1 - score)) * np.sqrt(np.maximum(grains - 2, 0.5)) / 2
+
+
+def grade_peaks(peaks: TopPeaks, valid: Flags, window: Floats, search: Shape) -> Floats:
+    """A `Grade` for each row, as uint8. `window` holds the lengths that count."""
+    ndim, around = len(search), peaks.around.astype(np.float32)
+    score, second = around[(1,) * ndim], peaks.second_score.astype(np.float32)
+    twice, searched = 2 * score, np.count_nonzero(search)
+    grains = np.full_like(score, prod(max(m / 2, 1) for m in window[np.equal(search, 0)]))
+    flattest, missed = np.full_like(score, np.inf), np.zeros_like(score)
+    for line in product(*((-1, 0, 1) if r else (0,) for r in search)):
+        if line <= (0,) * ndim:
+            continue
+        drop = twice - around[tuple(1 + k for k in line)] - around[tuple(1 - k for k in line)]
+        flattest = np.fmin(flattest, drop)
+        if np.count_nonzero(line) == 1:
+            # A Gaussian peak that drops so is as wide as sqrt(pi score / drop) samples.
+            length = float(window[line.index(1)])
+            grains *= np.maximum(np.sqrt(drop / score * (length**2 / np.pi)), 1)
+            missed += drop
+    noise = (1 - score * score) / np.sqrt(grains) + 1e-4
+    height = significance(score, grains)
+    chance = sqrt(2 * log(2 + prod(2 * r + 1 for r in search) / 2**searched))
+    # A rival between two lags scores lower than its top, by up to an eighth of each axis's drop.
+    lead = score - second
+    distinct = lead > missed / 8 + noise
+    # Two peaks that chance could have made are told apart by the neighbours.
+    rivalled = ~distinct & (significance(second, grains) > chance + _STRONG)
+    strong = (height > chance + _STRONG) & (lead > missed / 8 + 3 * noise) & (flattest > noise)
+    certain = strong & (score > _CERTAIN_SCORE)
+    grade = (height > chance + _LIKELY).view(np.uint8) + np.uint8(Grade.WEAK) + strong + certain
+    grade[rivalled] = Grade.AMBIGUOUS
+    return grade * valid
+
+
+class MedianTest:
+    """The windows of one pair of frames, each against its neighbours."""
+
+    def __init__(
+        self, windows: Grid | Points, window: Shape, search: Shape, budget: int, *, whole: bool
+    ) -> None:
+        self._windows, self._half = windows, np.maximum(np.divide(window, 2), 1)
+        # Whole shifts differ by 1 where the true ones hardly do.
+        self._slack = 1.0 if whole else 0.6
+        # Shifts that are scattered over the whole search agree no better than this.
+        self._scatter = np.maximum(np.divide(search, 3), self._slack / 2)[:, None]
+        self._most = max(1, budget // (_NEIGHBOUR_BYTES * len(window) * 3 ** len(window) * 2))
+
+    def trusted(self, shift: Floats, score: Floats, grade: Floats) -> Flags:
+        trusted = grade == Grade.CERTAIN
+        for first in range(0, len(grade), self._most):
+            part = grade[first : first + self._most]
+            some = first + np.flatnonzero((part >= Grade.WEAK) & (part < Grade.CERTAIN))
+            if len(some):
+                trusted[some] = self._passes(some, shift, score, grade)
+        return trusted
+
+    def _passes(self, some: Indices, shift: Floats, score: Floats, grade: Floats) -> Flags:
+        neighbours: Neighbours = self._windows.neighbours
+        anchors, own = np.unique(neighbours.anchor(some), return_inverse=True)
+        near, strong = neighbours.around(anchors), grade[some] == Grade.STRONG
+        if near.shape[1] < 2:
+            return strong
+        heard = grade[near] >= Grade.LIKELY
+        theirs = np.stack([np.where(heard, axis[near], np.nan) for axis in shift.T], dtype="f")
+        median = median_of_known(theirs)
+        off = np.abs(theirs - median[..., None])
+        spread = median_of_known(off)
+        tolerance = self._slack + 2 * spread
+        agreeing = (off <= tolerance[..., None]).all(axis=0)
+        count = np.count_nonzero(agreeing, axis=1)
+        # Blank and missing windows have no say. Others that found nothing speak against.
+        voters = np.count_nonzero(score[near] > 0, axis=1)
+        apart = self._windows.corners(near[:, near.shape[1] // 2]) - self._windows.corners(anchors)
+        limit = _STEEPEST * np.maximum(np.abs(apart / self._half).max(axis=1), 1)
+        steep = (spread > limit).any(axis=0) & (count > 2)
+        united = (count >= np.maximum(voters / 2, 2)) & (spread <= self._scatter).all(axis=0)
+        fits = (np.abs(shift[some].T - median[:, own]) <= tolerance[:, own]).all(axis=0)
+        # A window across a crack takes one side's shift, and scores less than that side's others.
+        best = np.where(heard & ~agreeing, score[near], 0).max(axis=1)
+        torn = (best[own] > 0.8) & (1 - score[some] > 3 * (1 - best[own]) + 0.05)
+        return np.where(united[own], fits, strong) & ~steep[own] & ~torn
