@@ -3,15 +3,20 @@
 from math import prod
 from typing import Any, Unpack
 
+import numpy as np
+
 from gpuncc._backend import Array, adopt
+from gpuncc._backend.warn import warn_caller
 from gpuncc._engines.interface.options import Subpixel
-from gpuncc._plan.arguments import check_choice
+from gpuncc._plan.arguments import check_choice, check_integer
 from gpuncc._plan.options import SUBPIXEL, WindowKeywords
 from gpuncc._records import Field
 from gpuncc._tasks.displacement.buffer import FieldBuffer
-from gpuncc._tasks.displacement.pairs import refine_pairs
+from gpuncc._tasks.displacement.guess import Guess
+from gpuncc._tasks.displacement.passes import match_in_passes
 from gpuncc._tasks.displacement.problem import DisplacementProblem
-from gpuncc._tasks.displacement.route import match_windows
+from gpuncc._tasks.displacement.rigid import match_once
+from gpuncc._tasks.progress import progress_bar
 
 
 def displacement(
@@ -23,6 +28,9 @@ def displacement(
     step: Any = None,
     points: Any = None,
     subpixel: Subpixel = "fit",
+    passes: int = 1,
+    guess: Any = None,
+    progress: bool = False,
     **options: Unpack[WindowKeywords],
 ) -> Field:
     """How far each window of `reference` has moved: ``moved[x + shift]`` matches ``reference[x]``.
@@ -68,23 +76,51 @@ def displacement(
     ((3, 5), [11.5, 11.5], [1.0, -2.0])
     """
     check_choice("subpixel", subpixel, SUBPIXEL)
+    passes = check_integer("passes", passes, 1)
     target = adopt(moved, "moved")
     geometry = {"window": window, "search": search, "step": step, "points": points}
     problem = DisplacementProblem(adopt(reference, "reference"), target, geometry, options)
+    start = None if guess is None else Guess(guess, problem)
     shape = problem.batch + problem.windows.shape
-    buffer = FieldBuffer(prod(shape), problem.search, problem.precision, fit=subpixel is not None)
+    buffer = FieldBuffer(problem, prod(shape), subpixel, problem.search)
+    bar = progress_bar(progress, passes * prod(shape), "displacement", "windows")
 
     def returned(array: Array) -> Array:
-        return target.restore(problem.place.put(array))
+        return target.restore(problem.place.put(array.reshape(shape + array.shape[1:])))
 
-    with problem.place.active():
-        match_windows(problem, buffer)
-        if subpixel == "refine":
-            refine_pairs(problem, buffer)
+    with problem.place.active(), bar as buffer.advance:
+        if passes > 1 or start is not None:
+            match_in_passes(problem, buffer, passes, start, subpixel)
+        else:
+            match_once(problem, buffer, subpixel)
+        _warn_of_failure(problem, buffer, search)
         return Field(
-            center=returned(problem.windows.centres()),
-            shift=returned(buffer.shift.reshape(*shape, problem.ndim)),
-            score=returned(buffer.score.reshape(shape)),
-            peak_ratio=returned(buffer.peak_ratio.reshape(shape)),
-            valid=returned(buffer.valid.reshape(shape)),
+            center=target.restore(problem.place.put(problem.windows.centres())),
+            shift=returned(buffer.shift),
+            score=returned(buffer.score),
+            peak_ratio=returned(buffer.peak_ratio),
+            valid=returned(buffer.valid),
+            trusted=returned(buffer.trusted),
         )
+
+
+def _warn_of_failure(problem: DisplacementProblem, buffer: FieldBuffer, search: Any) -> None:
+    if buffer.on_edge > 0.5:
+        warn_caller(
+            f"{buffer.on_edge:.0%} of the peaks lie on the edge of search={search!r}, so those "
+            "windows are not valid; make search larger than the largest shift"
+        )
+    elif len(buffer.valid) and not buffer.valid.any() and not (buffer.score > 0).any():
+        if not problem.windows.in_frame().any():
+            cause = (
+                f"no point has its window in the frames {problem.searched}; points are window "
+                "centres in array-axis order, rows first"
+            )
+        elif np.isnan(buffer.score).all():
+            cause = (
+                "every window holds NaN or masked samples; nan_policy='omit' leaves them out, "
+                "while min_overlap of a window remains"
+            )
+        else:
+            cause = "no window scores above 0; is one of the frames flat, or inverted?"
+        warn_caller(f"no shift is valid, since {cause}")

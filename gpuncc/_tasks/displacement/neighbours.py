@@ -39,7 +39,9 @@ class GridNeighbours:
     def anchor(self, numbers: Indices) -> Indices:
         if max(self._strides) == 1:
             return numbers
-        axes = zip(np.unravel_index(numbers, self._counts), self._counts, self._strides, strict=True)
+        axes = zip(
+            np.unravel_index(numbers, self._counts), self._counts, self._strides, strict=True
+        )
         nearest = [np.minimum((i + k // 2) // k, (n - 1) // k) * k for i, n, k in axes]
         return np.ravel_multi_index(nearest, self._counts)
 
@@ -79,8 +81,12 @@ class ScatteredNeighbours:
 def grid_blocks(numbers: Indices, counts: Shape, sides: Any, strides: Any) -> Indices:
     """(R, prod(sides)): the nodes of a block around each node, moved inwards to fit the grid."""
     first, offsets = 0, np.zeros(1, np.int64)
-    for i, n, side, k in zip(np.unravel_index(numbers, counts), counts, sides, strides, strict=True):
-        first = first * n + np.minimum(np.maximum(i // k - side // 2, 0), (n - 1) // k + 1 - side) * k
+    for i, n, side, k in zip(
+        np.unravel_index(numbers, counts), counts, sides, strides, strict=True
+    ):
+        first = (
+            first * n + np.minimum(np.maximum(i // k - side // 2, 0), (n - 1) // k + 1 - side) * k
+        )
         offsets = (offsets[:, None] * n + k * np.arange(side)).ravel()
     return np.add.outer(first, offsets)
 

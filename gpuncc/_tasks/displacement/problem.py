@@ -1,7 +1,7 @@
 """The arguments of one call, checked, and the samples that they point to."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from math import prod
 from typing import Any
 
@@ -12,6 +12,7 @@ from gpuncc._backend.cuda import working_place
 from gpuncc._backend.memory import scratch_budget
 from gpuncc._engines.interface.blocks import BlockProblem
 from gpuncc._engines.interface.options import Options
+from gpuncc._engines.interface.resample import with_holes
 from gpuncc._plan.arguments import check_integer, lengths
 from gpuncc._plan.frames import Frames
 from gpuncc._plan.job import working_precision
@@ -55,6 +56,7 @@ class DisplacementProblem:
         self.ndim = ndim = _searched_axes(reference, options)
         self.batch, self.channels, self.searched = _common_shape(reference, moved, ndim, options)
         self.window = lengths("window", geometry["window"], ndim, 1)
+        self.middle = np.subtract(self.window, 1) / 2
         room = [n - m for n, m in zip(self.searched, self.window, strict=True)]
         if min(room) < 0:
             colour = options.channel_axis is None and ndim == 3 and self.searched[-1] <= 4
@@ -95,6 +97,9 @@ class DisplacementProblem:
         """(R, batch axes): the indices of these pairs of frames."""
         return np.stack(np.unravel_index(numbers, (1, *self.batch)), axis=1)[:, 1:]
 
+    def rows(self, pair: int) -> slice:
+        return slice(pair * self.per_item, (pair + 1) * self.per_item)
+
     def whereabouts(self, rows: Indices) -> tuple[Indices, Indices]:
         """The batch index and the corner of each row's window."""
         item, number = np.divmod(rows, self.per_item)
@@ -114,6 +119,28 @@ class DisplacementProblem:
                         "samples with np.ma, or pass nan_policy='omit' or 'propagate'"
                     )
         return patches
+
+    def holed(self, name: str, item: Indices, corner: Indices, shape: Shape) -> Source:
+        """One box (C, *shape) inside a frame, on the working place, with NaN where it is masked."""
+        values, _, present = self.read(name, item, corner[None], shape)
+        place = self.working
+        with place.active():
+            usable = None if present is None else place.put(present)
+            values = with_holes(place, place.put(values), usable)[0, ...]
+        return Source(values, place, tuple(values.shape), place.numpy_dtype(values.dtype))
+
+    def part(
+        self, reference: Source, moved: Source, points: Array, search: Shape, window: Any = None
+    ) -> "DisplacementProblem":
+        """The same question for two boxes like those of `holed`, with half of the budget."""
+        options = asdict(self.patch_options) | {
+            "nan_policy": "omit" if self.has_missing else "propagate",
+            "max_memory": max(self.budget // 2, 1024),
+            "mask": None if window else self.weights,
+        }
+        given = {name: value for name, value in options.items() if name not in _REFUSED}
+        geometry = {"window": window or self.window, "search": search, "points": points}
+        return DisplacementProblem(reference, moved, geometry | {"step": None}, given)
 
     def templates(self, items: Indices, corners: Indices, spare_axes: int = 0) -> Template:
         """The reference's windows, with a batch of (R,) and then `spare_axes` ones."""

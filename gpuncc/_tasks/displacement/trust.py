@@ -20,11 +20,12 @@ from gpuncc._tasks.displacement.windows import Grid, Points
 
 class Grade(IntEnum):
     NONE = 0  # No shift.
-    AMBIGUOUS = 1  # Another lag is as good, and not by chance.
-    WEAK = 2  # Chance could have made it.
-    LIKELY = 3  # It may vouch for its neighbours.
-    STRONG = 4  # It needs no neighbours, but they can speak against it.
-    CERTAIN = 5
+    EDGE = 1  # No shift, since the peak is on the search's edge.
+    AMBIGUOUS = 2  # Another lag is as good, and not by chance.
+    WEAK = 3  # Chance could have made it.
+    LIKELY = 4  # It may vouch for its neighbours.
+    STRONG = 5  # It needs no neighbours, but they can speak against it.
+    CERTAIN = 6
 
 
 # Standard deviations above the height that chance gives the best of a search's lags.
@@ -33,6 +34,8 @@ _LIKELY, _STRONG = 0.5, 3.5
 _CERTAIN_SCORE = 0.95
 # A rigid window errs by about a third of the change in shift over half its length.
 _STEEPEST = 1.5
+# The say of a neighbour of each grade. Weak ones carry a vote only if three in four agree.
+_VOTES = np.array([0, 0, 0, 0.67, 1, 1, 1], np.float32)
 # Bytes for each neighbour of a window, and each axis.
 _NEIGHBOUR_BYTES = 48
 
@@ -43,44 +46,71 @@ def significance(score: Floats, grains: Floats) -> Floats:
     return np.log((1 + score) / (1 - score)) * np.sqrt(np.maximum(grains - 2, 0.5)) / 2
 
 
-def grade_peaks(peaks: TopPeaks, valid: Flags, window: Floats, search: Shape) -> Floats:
-    """A `Grade` for each row, as uint8. `window` holds the lengths that count."""
-    ndim, around = len(search), peaks.around.astype(np.float32)
-    score, second = around[(1,) * ndim], peaks.second_score.astype(np.float32)
-    twice, searched = 2 * score, np.count_nonzero(search)
-    grains = np.full_like(score, prod(max(m / 2, 1) for m in window[np.equal(search, 0)]))
-    flattest, missed = np.full_like(score, np.inf), np.zeros_like(score)
-    for line in product(*((-1, 0, 1) if r else (0,) for r in search)):
-        if line <= (0,) * ndim:
-            continue
-        drop = twice - around[tuple(1 + k for k in line)] - around[tuple(1 - k for k in line)]
-        flattest = np.fmin(flattest, drop)
-        if np.count_nonzero(line) == 1:
-            # A Gaussian peak that drops so is as wide as sqrt(pi score / drop) samples.
-            length = float(window[line.index(1)])
-            grains *= np.maximum(np.sqrt(drop / score * (length**2 / np.pi)), 1)
-            missed += drop
-    noise = (1 - score * score) / np.sqrt(grains) + 1e-4
-    height = significance(score, grains)
-    chance = sqrt(2 * log(2 + prod(2 * r + 1 for r in search) / 2**searched))
-    # A rival between two lags scores lower than its top, by up to an eighth of each axis's drop.
-    lead = score - second
-    distinct = lead > missed / 8 + noise
-    # Two peaks that chance could have made are told apart by the neighbours.
-    rivalled = ~distinct & (significance(second, grains) > chance + _STRONG)
-    strong = (height > chance + _STRONG) & (lead > missed / 8 + 3 * noise) & (flattest > noise)
-    certain = strong & (score > _CERTAIN_SCORE)
-    grade = (height > chance + _LIKELY).view(np.uint8) + np.uint8(Grade.WEAK) + strong + certain
-    grade[rivalled] = Grade.AMBIGUOUS
-    return grade * valid
+def effective_window(window: Shape, weights: Floats | None) -> Floats:
+    """The lengths of an unweighted window that averages as much."""
+    share = 1 if weights is None else weights.mean() ** 2 / np.mean(weights**2)
+    return np.multiply(window, share ** (1 / len(window)))
+
+
+class PeakGrader:
+    """For the peaks of windows with these `weights`, each the best of a whole `search`."""
+
+    def __init__(self, window: Shape, weights: Floats | None, search: Shape) -> None:
+        self._window, self._search = effective_window(window, weights), search
+        # The highest of n normal deviates is about sqrt(2 ln n). Every other lag is independent.
+        self._chance = sqrt(2 * log(2 + prod(r + 0.5 for r in search if r)))
+
+    def grades(self, peaks: TopPeaks) -> Floats:
+        """A `Grade` for each row as uint8, if the row is valid."""
+        window, search, chance = self._window, self._search, self._chance
+        ndim, around = len(search), peaks.around.astype(np.float32)
+        score, second = around[(1,) * ndim], peaks.second_score.astype(np.float32)
+        twice = 2 * score
+        grains = np.full_like(score, prod(max(m / 2, 1) for m in window[np.equal(search, 0)]))
+        flattest, missed = np.full_like(score, np.inf), np.zeros_like(score)
+        for line in product(*((-1, 0, 1) if r else (0,) for r in search)):
+            if line <= (0,) * ndim:
+                continue
+            drop = twice - around[tuple(1 + k for k in line)] - around[tuple(1 - k for k in line)]
+            flattest = np.fmin(flattest, drop)
+            if np.count_nonzero(line) == 1:
+                # A Gaussian peak that drops so is as wide as sqrt(pi score / drop) samples.
+                length = float(window[line.index(1)])
+                grains *= np.maximum(np.sqrt(drop / score * (length**2 / np.pi)), 1)
+                missed += drop
+        noise = (1 - score * score) / np.sqrt(grains) + 1e-4
+        height = significance(score, grains)
+        # A rival between two lags scores lower than its top, by up to an eighth of each axis's drop.
+        lead = score - second
+        distinct = lead > missed / 8 + noise
+        # Two peaks that chance could have made are told apart by the neighbours.
+        rivalled = ~distinct & (significance(second, grains) > chance + _STRONG)
+        strong = (height > chance + _STRONG) & (lead > missed / 8 + 3 * noise) & (flattest > noise)
+        certain = strong & (score > _CERTAIN_SCORE)
+        grade = (height > chance + _LIKELY).view(np.uint8) + np.uint8(Grade.WEAK) + strong + certain
+        grade[rivalled] = Grade.AMBIGUOUS
+        return grade
+
+
+def edge_share(grade: Floats) -> float:
+    """The share of the peaks that lie on the search's edge."""
+    return np.count_nonzero(grade == Grade.EDGE) / max(np.count_nonzero(grade), 1)
 
 
 class MedianTest:
     """The windows of one pair of frames, each against its neighbours."""
 
     def __init__(
-        self, windows: Grid | Points, window: Shape, search: Shape, budget: int, *, whole: bool
+        self,
+        windows: Grid | Points,
+        window: Shape,
+        search: Shape,
+        budget: int,
+        *,
+        whole: bool,
+        lenient: bool = False,
     ) -> None:
+        self._steepest = _STEEPEST * (4 if lenient else 1)
         self._windows, self._half = windows, np.maximum(np.divide(window, 2), 1)
         # Whole shifts differ by 1 where the true ones hardly do.
         self._slack = 1.0 if whole else 0.6
@@ -103,18 +133,19 @@ class MedianTest:
         near, strong = neighbours.around(anchors), grade[some] == Grade.STRONG
         if near.shape[1] < 2:
             return strong
-        heard = grade[near] >= Grade.LIKELY
+        weight = _VOTES[grade[near]]
+        heard = weight > 0
         theirs = np.stack([np.where(heard, axis[near], np.nan) for axis in shift.T], dtype="f")
         median = median_of_known(theirs)
         off = np.abs(theirs - median[..., None])
         spread = median_of_known(off)
         tolerance = self._slack + 2 * spread
         agreeing = (off <= tolerance[..., None]).all(axis=0)
-        count = np.count_nonzero(agreeing, axis=1)
+        count = (weight * agreeing).sum(axis=1)
         # Blank and missing windows have no say. Others that found nothing speak against.
         voters = np.count_nonzero(score[near] > 0, axis=1)
         apart = self._windows.corners(near[:, near.shape[1] // 2]) - self._windows.corners(anchors)
-        limit = _STEEPEST * np.maximum(np.abs(apart / self._half).max(axis=1), 1)
+        limit = self._steepest * np.maximum(np.abs(apart / self._half).max(axis=1), 1)
         steep = (spread > limit).any(axis=0) & (count > 2)
         united = (count >= np.maximum(voters / 2, 2)) & (spread <= self._scatter).all(axis=0)
         fits = (np.abs(shift[some].T - median[:, own]) <= tolerance[:, own]).all(axis=0)

@@ -1,6 +1,7 @@
 """Where the windows are: on a grid, or at a caller's points."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from gpuncc._backend import Shape
 from gpuncc._plan.arguments import host_numbers
 from gpuncc._plan.patches import Indices
+from gpuncc._tasks.displacement.neighbours import GridNeighbours, ScatteredNeighbours
 
 
 @dataclass(frozen=True)
@@ -41,17 +43,23 @@ class Grid:
         step = tuple(s if k > 1 else m for s, k, m in zip(step, counts, window, strict=True))
         self.shape, self._window = counts, window
         self.lattice: Lattice | None = Lattice(first, step, counts)
-        self._first, self._step = np.array(first), np.array(step)
+        self._first, self.step = np.array(first), np.array(step)
+        self.neighbours = GridNeighbours(counts, step, window)
+
+    def nearest(self, places: np.ndarray[Any, Any]) -> tuple[Indices, ...]:
+        """The index of the window whose centre is nearest to each of `places` (P, ndim)."""
+        index = np.rint((places - self._first - np.subtract(self._window, 1) / 2) / self.step)
+        return tuple(np.clip(index, 0, np.subtract(self.shape, 1)).astype(np.int64).T)
 
     def centres(self) -> np.ndarray[Any, Any]:
         centres = np.empty((*self.shape, len(self.shape)))
         for axis, index in enumerate(np.indices(self.shape, sparse=True)):
             middle = self._first[axis] + (self._window[axis] - 1) / 2
-            centres[..., axis] = middle + index * self._step[axis]
+            centres[..., axis] = middle + index * self.step[axis]
         return centres
 
     def corners(self, numbers: Indices) -> Indices:
-        return self._first + self._step * np.stack(np.unravel_index(numbers, self.shape), axis=1)
+        return self._first + self.step * np.stack(np.unravel_index(numbers, self.shape), axis=1)
 
     def in_frame(self) -> np.ndarray[Any, Any]:
         return np.ones(prod(self.shape), bool)
@@ -77,7 +85,7 @@ class Points:
                 f"points has shape {centres.shape}, but must hold {wanted}, "
                 "one row for each window, in array-axis order"
             )
-        self.shape, self._centres = centres.shape[:-1], centres
+        self.shape, self._centres, self._window = centres.shape[:-1], centres, window
         # A tie goes to the earlier window, so that a whole point is sample m // 2 of its window.
         corners = np.ceil(centres.reshape(-1, ndim) - np.divide(window, 2))
         self._fits = ((corners >= 0) & (corners <= np.subtract(searched, window))).all(axis=1)
@@ -86,6 +94,10 @@ class Points:
         if self._fits.any():
             self.lattice = lattice = Lattice.through(self._corners[self._fits], window)
             self._nodes = (self._corners - lattice.first) // lattice.step
+
+    @cached_property
+    def neighbours(self) -> ScatteredNeighbours:
+        return ScatteredNeighbours(self._corners, self._fits, self._window)
 
     def centres(self) -> np.ndarray[Any, Any]:
         return self._centres
