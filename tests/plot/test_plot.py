@@ -100,7 +100,8 @@ def test_fields_of_signals_volumes_and_nothing_valid(rng, scene):
     assert set(drawn(plot.displacement, field, line)[1].lines[0].get_ydata()) == {2}
     field = gpuncc.displacement(volume, np.roll(volume, 1, 0), window=8, search=2, subpixel=None)
     assert set(drawn(plot.displacement, field, volume)[1].collections[0].get_array().flat) == {1}
-    field = gpuncc.displacement(scene, 0 * scene, window=12, search=4)
+    with pytest.warns(RuntimeWarning, match="flat"):
+        field = gpuncc.displacement(scene, 0 * scene, window=12, search=4)
     assert len(drawn(plot.displacement, field)[0].lines[0].get_xdata()) == field.valid.size
 
 

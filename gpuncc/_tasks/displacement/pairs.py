@@ -7,7 +7,6 @@ import numpy as np
 
 from gpuncc._backend import Array, Source
 from gpuncc._engines.interface.options import MethodName
-from gpuncc._match.refine import refine
 from gpuncc._match.search import Search
 from gpuncc._math.top_peaks import TOP_PEAK_COPIES, top_peaks
 from gpuncc._plan.frames import Frames
@@ -53,21 +52,6 @@ def match_pairs(
         if inside is not None or problem.has_missing:
             scores = place.xp.where(_scorable(problem, template, corners), scores, place.xp.nan)
         buffer.record(group, top_peaks(place, scores))
-
-
-def refine_pairs(problem: DisplacementProblem, buffer: FieldBuffer) -> None:
-    """Replace the fitted shifts of the valid rows."""
-    axes = tuple(np.flatnonzero(problem.search).tolist())
-    options = replace(problem.options, max_memory=problem.budget // 2)
-    for group in _groups(problem, np.flatnonzero(buffer.valid), 0):
-        items, corners = problem.whereabouts(group)
-        # The templates get a leading axis of their own, which the frames broadcast along.
-        template = problem.templates(items, corners, len(problem.batch))
-        batch = np.column_stack([np.arange(len(group)), items])
-        position = corners + buffer.shift[group]
-        index = np.rint(position).astype(np.int64)
-        position = refine(template, options, problem.moved, batch, index, position, axes)
-        buffer.shift[group] = problem.place.to_host(position) - corners
 
 
 def _patch(problem: DisplacementProblem) -> tuple[int, ...]:

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from gpuncc._backend import HOST, Shape
+from gpuncc._backend import HOST
 from gpuncc._engines import engine_for
 from gpuncc._engines.interface.resample import Mapping, ResampleProblem
 from gpuncc._tasks.displacement.neighbours import Flags, Floats
@@ -17,6 +17,8 @@ _MARGIN = 2
 _NOISE_SHARE = 0.25
 # Nodes a side over which those energies are taken, and rounds in which a gap is smoothed.
 _NEAR, _ROUNDS = 7, 6
+# A second difference, in samples, that windows cannot follow.
+_SHARP = 1.5
 
 
 class Predictor:
@@ -48,16 +50,26 @@ class Predictor:
         return values.reshape(places.shape)
 
 
-def filled(shift: Floats, trusted: Flags, counts: Shape) -> Floats:
+def filled(shift: Floats, trusted: Flags) -> Floats:
     """Each shift that is not trusted becomes the nearest that is, then its neighbours' mean."""
     if trusted.all():
         return shift
-    lacking = ~trusted.reshape(counts)
+    lacking, counts = ~trusted, trusted.shape
     nearest = ndimage.distance_transform_edt(lacking, return_distances=False, return_indices=True)
     field = shift.reshape(*counts, -1)[tuple(nearest)]
     for _ in range(_ROUNDS):
         field[lacking] = ndimage.uniform_filter(field, (3,) * len(counts) + (1,))[lacking]
     return field.reshape(shift.shape)
+
+
+def bends(field: Floats) -> Flags:
+    """The nodes of (*grid, ndim) at or beside one that is far out of line with its neighbours."""
+    axes = range(field.ndim - 1)
+    curves = [np.abs(np.diff(field, 2, axis=a)).max(axis=-1, initial=0) for a in axes]
+    sharp = np.zeros(field.shape[:-1], bool)
+    for axis, curve in enumerate(curves):
+        sharp[(*[slice(None)] * axis, slice(1, -1))] |= curve > _SHARP
+    return ndimage.maximum_filter(sharp, 3)
 
 
 def _smoothed(planes: Floats, blur: float) -> Floats:

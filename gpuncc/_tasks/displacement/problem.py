@@ -50,7 +50,8 @@ class DisplacementProblem:
         given: Mapping[str, Any],
     ) -> None:
         self._sources = {"reference": reference, "moved": moved}
-        self.moved, self.place = Frames(moved, None), moved.place
+        self.reference, self.moved = Frames(reference, None), Frames(moved, None)
+        self.place = moved.place
         mask = given.get("mask")
         self.options = options = _options(given)
         self.ndim = ndim = _searched_axes(reference, options)
@@ -142,11 +143,11 @@ class DisplacementProblem:
         geometry = {"window": window or self.window, "search": search, "points": points}
         return DisplacementProblem(reference, moved, geometry | {"step": None}, given)
 
-    def templates(self, items: Indices, corners: Indices, spare_axes: int = 0) -> Template:
-        """The reference's windows, with a batch of (R,) and then `spare_axes` ones."""
+    def templates(self, items: Indices, corners: Indices) -> Template:
+        """The reference's windows, with a batch of (R,)."""
         values, _, present = self.read("reference", items, corners, self.window)
         reference = self._sources["reference"]
-        shape = (len(corners), *[1] * spare_axes, self.channels, *self.window)
+        shape = (len(corners), self.channels, *self.window)
         with reference.place.active():
             values = reference.place.xp.reshape(values, shape)
         missing = None

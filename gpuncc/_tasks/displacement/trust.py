@@ -80,7 +80,7 @@ class PeakGrader:
                 missed += drop
         noise = (1 - score * score) / np.sqrt(grains) + 1e-4
         height = significance(score, grains)
-        # A rival between two lags scores lower than its top, by up to an eighth of each axis's drop.
+        # A rival between lags scores less than its top, by up to an eighth of each axis's drop.
         lead = score - second
         distinct = lead > missed / 8 + noise
         # Two peaks that chance could have made are told apart by the neighbours.
@@ -92,9 +92,10 @@ class PeakGrader:
         return grade
 
 
-def edge_share(grade: Floats) -> float:
-    """The share of the peaks that lie on the search's edge."""
-    return np.count_nonzero(grade == Grade.EDGE) / max(np.count_nonzero(grade), 1)
+def edge_share(grade: Floats, score: Floats) -> float:
+    """The share of the peaks that lie on the search's edge. One or two strays among more are 0."""
+    edges = np.count_nonzero(grade == Grade.EDGE)
+    return edges / np.count_nonzero(score > 0) if edges >= max(min(len(grade), 3), 1) else 0.0
 
 
 class MedianTest:
@@ -115,7 +116,7 @@ class MedianTest:
         # Whole shifts differ by 1 where the true ones hardly do.
         self._slack = 1.0 if whole else 0.6
         # Shifts that are scattered over the whole search agree no better than this.
-        self._scatter = np.maximum(np.divide(search, 3), self._slack / 2)[:, None]
+        self._scatter = np.maximum(np.divide(search, 4), self._slack / 2)[:, None]
         self._most = max(1, budget // (_NEIGHBOUR_BYTES * len(window) * 3 ** len(window) * 2))
 
     def trusted(self, shift: Floats, score: Floats, grade: Floats) -> Flags:
@@ -139,7 +140,7 @@ class MedianTest:
         median = median_of_known(theirs)
         off = np.abs(theirs - median[..., None])
         spread = median_of_known(off)
-        tolerance = self._slack + 2 * spread
+        tolerance = self._slack + 2 * np.minimum(spread, self._scatter / 2)
         agreeing = (off <= tolerance[..., None]).all(axis=0)
         count = (weight * agreeing).sum(axis=1)
         # Blank and missing windows have no say. Others that found nothing speak against.

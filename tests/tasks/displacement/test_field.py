@@ -9,7 +9,7 @@ import pytest
 import gpuncc
 from gpuncc._tasks.displacement import route
 
-NAMES = ("center", "shift", "score", "peak_ratio", "valid")
+NAMES = ("center", "shift", "score", "peak_ratio", "valid", "trusted")
 WHERE = {"window": 12, "search": 4}
 
 
@@ -33,7 +33,7 @@ def test_the_default_grid_is_centred_half_overlapping_and_valid(displacement, pa
     assert field.valid.all()
     assert (field.shift == [2, -1]).all()
     assert (field.peak_ratio > 2).all()
-    assert [getattr(field, name).dtype.char for name in NAMES] == list("ddff?")
+    assert [getattr(field, name).dtype.char for name in NAMES] == list("ddff??")
 
 
 def test_a_search_longer_than_the_frame_is_cut_to_it(displacement, pair):
@@ -60,7 +60,8 @@ def test_points_take_the_nearest_window_and_must_keep_it_in_the_frame(displaceme
 
 def test_flat_windows_and_peaks_on_the_edge_are_not_valid(displacement, pair):
     still, moved = pair
-    edge = displacement(still, moved, window=12, search=2)
+    with pytest.warns(RuntimeWarning, match="100% of the peaks lie on the edge of search=2"):
+        edge = displacement(still, moved, window=12, search=2)
     assert not edge.valid.any()
     assert np.isnan(edge.shift).all()
     assert (edge.score > 0.999).all()
@@ -166,7 +167,7 @@ def test_a_field_that_cannot_fit_is_refused_before_any_work():
         ({"search": 8, "points": np.argwhere(np.tri(40)) + 100}, "lattice"),
         ({"search": 8, "points": [[40, 40], [41, 41], [260, 250]]}, "each"),
         ({"search": 48, "window": 128}, "pairs"),
-        ({"search": 8, "step": 16, "part": "abs", "moved": np.full((300, 300), 1j)}, "pairs"),
+        ({"search": 8, "step": 16, "part": "abs", "moved": 1j * np.tri(300)}, "pairs"),
     ],
 )
 def test_auto_shares_sums_where_windows_overlap(monkeypatch, rng, where, way):
