@@ -4,24 +4,18 @@ This is window deformation as PIV does it (Scarano, Measurement Science and Tech
 All passes but the last run on a grid of their own, so the caller's windows may be anywhere.
 """
 
-from collections.abc import Iterator
 from math import prod
 
 import numpy as np
 from scipy import ndimage
 
-from gpuncc._backend import Array, DType, Shape, Source
-from gpuncc._engines import engine_for
 from gpuncc._engines.interface.options import Subpixel
-from gpuncc._engines.interface.resample import Mapping, ResampleProblem
-from gpuncc._math.interpolate import Interpolant, tap_count
-from gpuncc._plan.patches import Indices
+from gpuncc._tasks.displacement.boxes import match_boxes
 from gpuncc._tasks.displacement.buffer import FieldBuffer
 from gpuncc._tasks.displacement.guess import Guess
 from gpuncc._tasks.displacement.neighbours import Floats
 from gpuncc._tasks.displacement.predictor import Predictor, bends, filled
 from gpuncc._tasks.displacement.problem import DisplacementProblem
-from gpuncc._tasks.displacement.rigid import match_rigidly
 from gpuncc._tasks.displacement.trust import Grade, MedianTest, edge_share
 from gpuncc._tasks.displacement.windows import Grid, Points
 
@@ -101,7 +95,7 @@ class _PairInPasses:
         self, windows: Grid | Points, subpixel: Subpixel, *, lenient: bool = False
     ) -> FieldBuffer:
         problem, search, predictor = self._problem, self._search, self._predictor
-        found = _one_pass(problem, self._item, windows, predictor, search, subpixel)
+        found = match_boxes(problem, self._item, windows, predictor, search, subpixel)
         centres = windows.corners(np.arange(len(found.valid))) + problem.middle
         node = self._grid.nearest(centres)
         found.grade[self._repeating[node] & found.valid] = Grade.AMBIGUOUS
@@ -126,83 +120,8 @@ class _PairInPasses:
         The lags on the two sides of a peak see different samples, so even a perfect match leans.
         """
         if windows not in self._leans:
-            own = _one_pass(
+            own = match_boxes(
                 self._problem, self._item, windows, None, self._search, "fit", "reference"
             )
             self._leans[windows] = np.where(np.abs(own.shift) < 0.5, own.shift, 0)
         return self._leans[windows]
-
-
-def _one_pass(
-    problem: DisplacementProblem,
-    item: Indices,
-    windows: Grid | Points,
-    predictor: Predictor | None,
-    search: Shape,
-    subpixel: Subpixel,
-    frame: str = "moved",
-) -> FieldBuffer:
-    """What is left of the shifts of `windows`, once `predictor` is taken out."""
-    found = FieldBuffer(problem, prod(windows.shape), subpixel, search)
-    numbers = np.flatnonzero(windows.in_frame())
-    corners = windows.corners(numbers)
-    for some in _boxes(problem, corners, np.arange(len(numbers))):
-        low = np.maximum(corners[some].min(axis=0) - search, 0)
-        high = np.minimum(corners[some].max(axis=0) + problem.window + search, problem.searched)
-        shape = tuple((high - low).tolist())
-        reference = problem.holed("reference", item, low, shape)
-        if predictor is None:
-            moved = problem.holed(frame, item, low, shape)
-        else:
-            moved = _straightened(problem, item, low, shape, predictor)
-        part = problem.part(reference, moved, corners[some] - low + problem.middle, search)
-        buffer = FieldBuffer(problem, len(some), subpixel, part.search)
-        match_rigidly(part, buffer, subpixel)
-        found.store(numbers[some], buffer)
-    return found
-
-
-def _boxes(problem: DisplacementProblem, corners: Indices, some: Indices) -> Iterator[Indices]:
-    """Groups of windows whose box fits half the budget, and is not mostly waste."""
-    if not len(some):
-        return
-    spans, patch = np.ptp(corners[some], axis=0), np.add(problem.window, problem.lags)
-    samples = prod((spans + patch).tolist())
-    size = samples * (4 * problem.sample_bytes + 4 * problem.ndim) + 200 * len(some)
-    wasteful = samples > 2**16 + 4 * len(some) * prod(patch.tolist())
-    if not spans.any() or (size <= problem.budget // 2 and not wasteful):
-        yield some
-        return
-    along = corners[some, np.argmax(spans)]
-    first = along <= (along.min() + along.max()) // 2
-    yield from _boxes(problem, corners, some[first])
-    yield from _boxes(problem, corners, some[~first])
-
-
-def _straightened(
-    problem: DisplacementProblem, item: Indices, low: Indices, shape: Shape, predictor: Predictor
-) -> Source:
-    """The moved frame at x + predictor(x), for x in a box. NaN where that is outside or missing."""
-    place, xp = problem.working, problem.working.xp
-
-    def resampled(
-        frames: Array, mapping: Mapping, dtype: DType, how: Interpolant, *, extend: bool
-    ) -> Array:
-        resampling = ResampleProblem(place, dtype, problem.workers, extend=extend)
-        return engine_for("resample", place, resampling).warp(frames, mapping, shape, how)
-
-    with place.active():
-        nodes = Mapping(
-            ((low - predictor.origin) / predictor.step)[None], np.diag(1 / predictor.step)[None]
-        )
-        planes = place.put(predictor.planes[None].astype(np.float32))
-        field = resampled(planes, nodes, np.dtype(np.float32), "cubic", extend=True)
-        axes, reach = (0, *range(2, 2 + problem.ndim)), tap_count("sinc") // 2 + 1
-        least, most = (place.to_host(extreme(field, axis=axes)) for extreme in (xp.min, xp.max))
-        first = np.clip(low + least - reach, 0, np.subtract(problem.searched, 1)).astype(np.int64)
-        stop = np.clip(low + shape + most + reach, first + 1, problem.searched).astype(np.int64)
-        moved = problem.holed("moved", item, first, tuple((stop - first).tolist()))
-        dtype = np.result_type(problem.precision, np.complex64 if moved.dtype.kind == "c" else "f")
-        mapping = Mapping((low - first)[None].astype(float), field=field)
-        values = resampled(moved.array[None, ...], mapping, dtype, "sinc", extend=False)[0, ...]
-    return Source(values, place, tuple(values.shape), dtype)

@@ -1,3 +1,4 @@
+import warnings
 from functools import partial
 
 import pytest
@@ -12,3 +13,11 @@ def displacement(request, monkeypatch):
     method, way = request.param.split()
     monkeypatch.setattr(route, "quickest", lambda _: way)
     return partial(gpuncc.displacement, method=method)
+
+
+@pytest.fixture
+def any_answer():
+    """For frames made to break the scores, on which a field may well have no valid shift."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(on the edge of search|no shift is valid)")
+        yield

@@ -167,13 +167,13 @@ def test_a_field_that_cannot_fit_is_refused_before_any_work():
         ({"search": 8, "points": np.argwhere(np.tri(40)) + 100}, "lattice"),
         ({"search": 8, "points": [[40, 40], [41, 41], [260, 250]]}, "each"),
         ({"search": 48, "window": 128}, "pairs"),
-        ({"search": 8, "step": 16, "part": "abs", "moved": 1j * np.tri(300)}, "pairs"),
+        ({"search": 8, "step": 16, "part": "abs", "moved": 1j}, "pairs"),
     ],
 )
 def test_auto_shares_sums_where_windows_overlap(monkeypatch, rng, where, way):
     taken, quickest, still = [], route.quickest, rng.random((300, 300), np.float32)
     monkeypatch.setattr(route, "quickest", lambda times: taken.append(quickest(times)) or way)
-    gpuncc.displacement(**{"reference": still, "moved": still, "window": 32, **where})
+    gpuncc.displacement(still, **{"window": 32, **where, "moved": still * where.get("moved", 1)})
     assert taken == [way]
 
 

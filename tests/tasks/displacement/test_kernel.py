@@ -9,6 +9,8 @@ from gpuncc._tasks.displacement import route
 from tests.cases import hard_frame, noise
 from tests.tasks.displacement.definition import assert_follows_definition
 
+pytestmark = pytest.mark.usefixtures("any_answer")
+
 
 @pytest.fixture(autouse=True)
 def _on_the_lattice(monkeypatch):

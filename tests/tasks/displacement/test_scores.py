@@ -7,6 +7,8 @@ import gpuncc
 from tests.cases import DTYPES, hard_frame, noise, peer_failures
 from tests.tasks.displacement.definition import assert_follows_definition
 
+pytestmark = pytest.mark.usefixtures("any_answer")
+
 
 def geometry(rng, ndim):
     """A frame's shape, and windows that overlap much, little or not at all."""
