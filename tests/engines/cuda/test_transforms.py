@@ -9,10 +9,10 @@ import scipy.fft
 
 from gpuncc._backend import Place
 from gpuncc._backend.cache import Cache
+from gpuncc._engines.cuda.kernels import CudaVariant
 from gpuncc._engines.cuda.scores.constants import (
     FFT_NORM_ROUNDOFFS,
     FFT_PEAK_ROUNDOFFS,
-    CudaVariant,
 )
 from gpuncc._engines.cuda.scores.task import transform_tiling
 from gpuncc._engines.cuda.scores.transforms import FftPlan, spectrum_shape, transform

@@ -39,6 +39,8 @@ HAND_MADE = {
         "Device": hardware.Device,
         "Event": hardware.Event,
         "Stream": hardware.Stream,
+        "get_allocator": hardware.get_allocator,
+        "set_allocator": hardware.set_allocator,
         "get_current_stream": hardware.get_current_stream,
     },
     "cupy.cuda.device": {"Device": hardware.Device},

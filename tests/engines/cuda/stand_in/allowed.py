@@ -52,6 +52,6 @@ def ufunc_dtypes(ufunc, operands, keywords):
     given = [x.dtype if hasattr(x, "dtype") else np.result_type(*strong, x) for x in operands]
     for loop in ufunc.types:
         takes, gives = loop.split("->")
-        if all(map(np.can_cast, given, takes)):
+        if set(takes) <= set(DTYPES) and all(map(np.can_cast, given, takes)):
             return [np.dtype(char) for char in gives]
     raise TypeError(f"Wrong type ({given}) of arguments for {ufunc.name}")

@@ -37,6 +37,7 @@ class Machine:
         self.reverse_threads = self.flush_subnormals = False
         # Bytes at which allocation fails, though more was reported free.
         self.hidden_limit = None
+        self.allocator = MemoryPool().malloc
         self.launches, self.waits, self.late_faults, self.plans = [], 0, [], 0
         self.used, self.peak, self.refused = Counter(), 0, 0
         self.host_clock, self.copies, self.null_streams = Counter(), [], {}
@@ -143,6 +144,9 @@ class Memory:
 
 
 class MemoryPool:
+    def malloc(self, size):
+        return Memory(size)
+
     def free_bytes(self):
         return 0
 
@@ -159,6 +163,14 @@ class MemoryPool:
 
     def free_all_blocks(self, stream=None):
         pass
+
+
+def get_allocator():
+    return machine().allocator
+
+
+def set_allocator(allocator=None):
+    machine().allocator = allocator
 
 
 class Device:
