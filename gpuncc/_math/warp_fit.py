@@ -29,8 +29,7 @@ from typing import Any
 import numpy as np
 
 from gpuncc._backend import Array, Shape
-from gpuncc._math.interpolate import spline_prefilter, tap_count
-from gpuncc._math.standardise import centre
+from gpuncc._math.interpolate import polynomials, spline_prefilter
 from gpuncc._math.warps import warp_terms
 
 # Interpolation would spread a sample over the window. One beside it that lies this many times
@@ -52,7 +51,8 @@ MOST_STRETCH = 6.0
 PREFILTER = spline_prefilter()
 # So steep a fall leaves little say to any but the nearest samples.
 FILLER = 16.0 ** -np.abs(np.arange(len(PREFILTER)) - len(PREFILTER) // 2)
-FILTER_REACH, SINC_REACH = len(PREFILTER) // 2, tap_count("sharp") // 2
+SINCS = np.stack([polynomials("soft"), polynomials("sharp")])
+FILTER_REACH, SINC_POWERS, SINC_REACH = len(PREFILTER) // 2, SINCS.shape[1], SINCS.shape[2] // 2
 
 
 class WarpTables:
@@ -64,8 +64,8 @@ class WarpTables:
         The largest magnitude of each term in the window.
     identity : (ndim, terms)
         With this added, a warp gives positions from the centre, not displacements.
-    axes
-        Those that are not held.
+    axes, slots
+        Those that are not held, and for each axis its place among them or −1.
     directions : (parameters, ndim, terms)
         The warp of each parameter, which moves a sample by at most 1. The shifts along `axes` come
         first. A similarity's last two are its angle and its scale.
@@ -79,6 +79,7 @@ class WarpTables:
         self.bounds = np.array([prod(halves[a] for a in term) for term in self.terms], float)
         self.identity = np.eye(ndim, len(self.terms), 1)
         self.axes = tuple(a for a in range(ndim) if a not in held_axes)
+        self.slots = tuple(self.axes.index(a) if a in self.axes else -1 for a in range(ndim))
         units = np.eye(self.identity.size).reshape(-1, *self.identity.shape)
         directions = [
             units[a * len(self.terms) + k] / bound
@@ -112,12 +113,3 @@ class WarpTables:
             spans = (np.abs(start + self.identity) * self.bounds)[..., 1:].sum(axis=-1)
         spans = spans[(spans <= self.largest_span).all(axis=1)].max(axis=0, initial=0)
         return tuple(int(2 * span) + 4 + 2 * self.margin for span in spans.tolist())
-
-
-def widened(xp: Any, values: Array, usable: Array | None, demean: bool) -> Array:
-    """Images (B, C, *shape) of any dtype as float64 or complex128, less a central sample."""
-    flat = (values.shape[0], -1, prod(values.shape[2:]))
-    finite = xp.all(xp.isfinite(values), axis=1)
-    usable = xp.reshape(finite if usable is None else finite & usable, flat)
-    wide = centre(xp, xp.reshape(values, flat), usable, demean)
-    return xp.reshape(xp.where(usable, wide, xp.nan), values.shape)

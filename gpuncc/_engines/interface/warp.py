@@ -6,11 +6,13 @@ coefficients, and `_math.warp_fit` the method.
 """
 
 from dataclasses import dataclass
+from math import prod
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from gpuncc._backend import Array, Place, Shape
+from gpuncc._math.standardise import centre
 
 WarpModel = Literal["shift", "similarity", "affine", "quadratic"]
 
@@ -96,6 +98,9 @@ class WarpRows(NamedTuple):
     anchor: Array | None = None
 
 
+ROW_DTYPES = (np.int64, np.int64, np.int64, np.float64, np.bool_, np.int64)
+
+
 class FittedWarps(NamedTuple):
     """On the problem's place. All but `converged` are float64.
 
@@ -136,3 +141,15 @@ class WarpFitter(Protocol):
 
         `weights` are (1, *window), or one set for each reference image, on the problem's place.
         """
+
+
+def plain(problem: WarpProblem, images: WarpImages) -> WarpImages:
+    """In one of `PLAIN_DTYPES`. Others are widened, less a central sample so as to lose nothing."""
+    (values, usable), xp = images, problem.place.xp
+    if values.dtype in PLAIN_DTYPES:
+        return images
+    finite = xp.all(xp.isfinite(values), axis=1)
+    usable = finite if usable is None else finite & usable
+    flat = (values.shape[0], -1, prod(values.shape[2:]))
+    wide = centre(xp, xp.reshape(values, flat), xp.reshape(usable, flat), problem.demean)
+    return WarpImages(xp.reshape(wide, values.shape), usable)

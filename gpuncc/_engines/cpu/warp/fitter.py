@@ -13,24 +13,23 @@ from gpuncc._engines.cpu.warp import records
 from gpuncc._engines.cpu.warp.records import LANES, TAP_LANES, Triple, strides_of, whole_vectors
 from gpuncc._engines.cpu.warp.rows import fit_rows
 from gpuncc._engines.interface.warp import (
-    PLAIN_DTYPES,
+    ROW_DTYPES,
     FittedWarps,
     WarpImages,
     WarpProblem,
     WarpRows,
+    plain,
 )
 from gpuncc._jit import Region, checks_bounds, compile_kernel, pack, region_of
 from gpuncc._jit.threads import aligned_empty, run_kernel
 from gpuncc._math import warp_fit as rules
-from gpuncc._math.interpolate import polynomials
-from gpuncc._math.warp_fit import WarpTables, widened
+from gpuncc._math.warp_fit import WarpTables
 
 # Rows with about this many samples in their patches take 0.1 ms: enough to wake a thread for.
 _SAMPLES_A_CLAIM = 2**15
 # The kernel lets Python notice Ctrl-C after so many claims' worth.
 _CLAIMS_AT_ONCE = 256
 _NOWHERE = Region(0, 0, 0)
-_ROW_DTYPES = (np.int64, np.int64, np.int64, np.float64, np.bool_, np.int64)
 
 
 class _Prepared(NamedTuple):
@@ -67,9 +66,7 @@ class CpuWarpFitter:
         )
 
     def prepare(self, images: WarpImages) -> _Prepared:
-        values, usable = images
-        if values.dtype not in PLAIN_DTYPES:
-            values = widened(np, values, usable, self._problem.demean)
+        values, usable = plain(self._problem, images)
         flags = records.Stack(_NOWHERE, 0, 0, _triple(()), 0, 0)
         if usable is not None:
             flags = _stack(np.broadcast_to(usable, values[:, 0].shape)[:, None].view(np.uint8))
@@ -84,7 +81,7 @@ class CpuWarpFitter:
         kernel = _kernel(f"{ndim}d" + "_shift" * (problem.model == "shift"), checks_bounds())
         arrays = [
             None if array is None else np.ascontiguousarray(array, dtype)
-            for array, dtype in zip(rows, _ROW_DTYPES, strict=True)
+            for array, dtype in zip(rows, ROW_DTYPES, strict=True)
         ]
         # The basis starts with a plane of ones.
         planes = self._table_words.arrays[0][:1] if weights is None else _planes(weights)
@@ -144,12 +141,12 @@ def _tables(
     model: str, window: Shape, held_axes: tuple[int, ...], reach: int
 ) -> tuple[WarpTables, _Prepared]:
     tables = WarpTables(model, window, held_axes, reach)
-    sincs = np.zeros((2, records.TAP_POWERS, TAP_LANES), np.float32)
-    sincs[..., : 2 * rules.SINC_REACH] = polynomials("soft"), polynomials("sharp")
+    sincs = np.zeros((2, rules.SINC_POWERS, TAP_LANES), np.float32)
+    sincs[..., : 2 * rules.SINC_REACH] = rules.SINCS
     filters = (taps.astype(np.float32) for taps in (rules.PREFILTER, rules.FILLER))
     arrays = _planes(tables.basis(np.float32)), sincs, *filters, tables.bounds, tables.directions
-    slots = tuple(tables.axes.index(a) if a in tables.axes else -1 for a in range(len(window)))
-    return tables, _Prepared(arrays, records.FitTables(*map(region_of, arrays), _triple(slots)))
+    words = records.FitTables(*map(region_of, arrays), _triple(tables.slots))
+    return tables, _Prepared(arrays, words)
 
 
 @lru_cache(maxsize=32)

@@ -8,7 +8,6 @@ from gpuncc._engines.cpu.warp.records import (
     LANES,
     SPLINE_BLOCK,
     TAP_LANES,
-    TAP_POWERS,
     FitContext,
     lines,
     offset_of,
@@ -30,7 +29,7 @@ from gpuncc._jit import (
     when,
 )
 from gpuncc._math.interpolate import tap_weights
-from gpuncc._math.warp_fit import FILTER_REACH, SINC_REACH
+from gpuncc._math.warp_fit import FILTER_REACH, SINC_POWERS, SINC_REACH
 
 _TAPS = {"sinc": 2 * SINC_REACH, "filter": 2 * FILTER_REACH + 1}
 
@@ -88,9 +87,9 @@ def aim(fit: FitContext, middle: Lengths, sharp: Value) -> None:
             # The first of the four taps is one sample back.
             taps[axis * terms] = middle[axis] + shift - (FILTER_REACH + 1)
             continue
-        table = Pointer.to(fit.tables.sincs, F32) + sharp * (TAP_POWERS * TAP_LANES)
+        table = Pointer.to(fit.tables.sincs, F32) + sharp * (SINC_POWERS * TAP_LANES)
         fraction, weights = select(shift < 0, shift + 1, shift).to(F32), constant(0, F32, TAP_LANES)
-        for power in reversed(range(TAP_POWERS)):
+        for power in reversed(range(SINC_POWERS)):
             weights = weights * fraction + table.load(power * TAP_LANES, TAP_LANES)
         squares = weights * weights
         for number, vector in enumerate((weights, squares / squares.sum())):

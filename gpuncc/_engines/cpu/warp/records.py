@@ -18,8 +18,8 @@ LANES = vector_bytes() // 4
 # The real dtypes that the kernel reads.
 DTYPES = tuple(map(np.dtype, ("u1", "i1", "u2", "i2", "u4", "i4", "f4", "f8")))
 
-# A sinc's taps are one vector of this many lanes, and each is a polynomial of this many terms.
-TAP_LANES, TAP_POWERS = 16, 8
+# A sinc's taps are one vector of this many lanes.
+TAP_LANES = 16
 # The spline finds where this many samples are, and then reads them.
 SPLINE_BLOCK = 256
 # After a row's warp come its score, whether it converged, its overlap and its uncertainty.
