@@ -106,10 +106,14 @@ class WarpTables:
         return basis
 
     def patch_shape(self, start: Array) -> Shape:
-        """One that holds the patch of any of these starts. Unless shifts, they are on the host."""
+        """One that holds the reference's box, and the patch of any of these starts.
+
+        Unless they are shifts, they must be on the host.
+        """
         if len(self.terms) == 1:
             return tuple(m + 2 * self.margin for m in self.window)
         with np.errstate(all="ignore"):
             spans = (np.abs(start + self.identity) * self.bounds)[..., 1:].sum(axis=-1)
         spans = spans[(spans <= self.largest_span).all(axis=1)].max(axis=0, initial=0)
-        return tuple(int(2 * span) + 4 + 2 * self.margin for span in spans.tolist())
+        lengths = (int(2 * span) + 4 + 2 * self.margin for span in spans.tolist())
+        return tuple(max(n, m + 2) for n, m in zip(lengths, self.window, strict=True))

@@ -203,3 +203,28 @@ def test_a_recentred_warp_is_the_same_map(rng, model):
     inner = positions(model, (3, 2, 4), recentred(np, warp, np.array([1, 2, 1.5])))
     whole = positions(model, window, warp)[:, 2:, 4:, 3:]
     np.testing.assert_allclose(inner + np.reshape([2, 4, 3], (3, 1, 1, 1)), whole)
+
+
+@both_samplers
+def test_a_window_of_many_blocks(engine, model):
+    scene = Scene(model, rows=1, window=(130, 141))
+    scene.image[..., 100, 100] = np.nan
+    assert scene.error(scene.fit(engine)) < CLOSE
+
+
+def test_a_window_that_shrinks_to_a_third(engine):
+    scene = Scene("similarity", rows=1, window=(90, 90))
+    scene.truth[..., 1:], scene.start[..., 1:] = turned(0.1, 0.33), turned(0.11, 0.34)
+    scene.templates[0] = scene.read(scene.truth[0])
+    assert scene.error(scene.fit(engine)) < CLOSE
+
+
+@both_samplers
+def test_a_hot_first_sample_costs_the_score_no_precision(engine, model):
+    scene = Scene(model, rows=1)
+    scene.start, scene.image[0, 0, 20, 20] = np.zeros_like(scene.start), 1e4
+    scene.start[..., 0] = 20
+    scene.templates[0] = scene.image[0, :, 20:41, 20:44]
+    scene.templates[0, 0, 0, 0] = 300
+    expected = scene.scores(scene.start)
+    np.testing.assert_allclose(scene.fit(engine, max_steps=0).score, expected, atol=2e-5)

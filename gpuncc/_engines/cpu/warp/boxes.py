@@ -12,6 +12,7 @@ from gpuncc._engines.cpu.warp.records import (
     LANES,
     FitContext,
     Images,
+    Lengths,
     Stack,
     lines,
     offset_of,
@@ -39,8 +40,6 @@ from gpuncc._jit import (
     when,
 )
 from gpuncc._math.warp_fit import OUTLIER
-
-Lengths = tuple[Value, ...]
 
 
 @subroutine()

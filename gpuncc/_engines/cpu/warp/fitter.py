@@ -153,21 +153,18 @@ def _tables(
 def _lay_out(settings: records.FitSettings, shape: Shape) -> records.FitScratch:
     """For patches of up to `shape`. Each array has room for the vectors that overrun it."""
     channels, count, plane = settings.channels, settings.parameters, settings.plane
-    shape = tuple(max(n, m + 2) for n, m in zip(shape, settings.window, strict=False))
-    patch, wider = (
-        strides_of([n + more for n in shape], padded=True)[0]
-        for more in (0, 2 * rules.FILTER_REACH)
-    )
+    patch = strides_of(shape, padded=True)[0]
+    wider, slab, *_ = strides_of([n + 2 * rules.FILTER_REACH for n in shape], padded=True)
     planes = records.Planes(
         patch=channels * patch + 2 * TAP_LANES,
         holes=patch + 2 * TAP_LANES,
         work=2 * max(channels * patch, wider) + 4 * TAP_LANES,
         reference=channels * (count + 1) * plane,
         moved=channels * plane,
-        # The kernel finds `trusted` one plane after `weights`.
         weights=plane,
         trusted=plane,
-        spare=plane,
+        spare=records.SUM_BLOCK,
+        slabs=records.FILTER_BLOCK + slab + 3 * TAP_LANES - slab % TAP_LANES,
         taps=12 * TAP_LANES,
         spots=4 * records.SPLINE_BLOCK,
     )

@@ -3,13 +3,14 @@
 from typing import Any
 
 from gpuncc._engines.cpu.interpolate import interpolate
-from gpuncc._engines.cpu.warp.boxes import Lengths, cut, level
+from gpuncc._engines.cpu.warp.boxes import cut, level
+from gpuncc._engines.cpu.warp.filters import fill, filter_in_place, filter_patch
 from gpuncc._engines.cpu.warp.records import (
     LANES,
     SPLINE_BLOCK,
     TAP_LANES,
     FitContext,
-    lines,
+    Lengths,
     offset_of,
     strides_of,
 )
@@ -29,9 +30,7 @@ from gpuncc._jit import (
     when,
 )
 from gpuncc._math.interpolate import tap_weights
-from gpuncc._math.warp_fit import FILTER_REACH, SINC_POWERS, SINC_REACH
-
-_TAPS = {"sinc": 2 * SINC_REACH, "filter": 2 * FILTER_REACH + 1}
+from gpuncc._math.warp_fit import FILTER_REACH, SINC_POWERS
 
 
 @subroutine(results=1)
@@ -45,25 +44,37 @@ def prepare_patch(
     cut(wide, fit.call.moved, item, corner, shape, settings.channels, settings.parts)
     holes = level(*fit.passed, shape, settings.margin, fit.is_shift)
     with when(holes > 0):
-        _fill(fit, shape)
+        fill(fit, shape)
     if not fit.is_shift:
         size, taps = strides_of(shape, padded=True)[0], Pointer.to(fit.tables.prefilter, F32)
         for channel in loop(settings.channels):
-            _filter_in_place(planes.patch + channel * size, shape, taps)
+            filter_in_place(fit, planes.patch + channel * size, shape, taps)
     return holes
 
 
-def read_patch(
-    fit: FitContext, source: Pointer, target: Pointer, shape: Lengths, holes: bool
-) -> None:
-    """One channel's plane at the warp that `aim` was given, or the share of each sample that
-    the holes give.
+def read_patch(fit: FitContext, channel: Value, shape: Lengths) -> None:
+    """Set a channel of `moved` at the warp of the last `aim`. After the last channel come the
+    holes, whose share of each sample goes to `trusted`.
     """
-    strides = strides_of(shape, padded=True)[1:]
+    planes, (size, *strides) = fit.planes, strides_of(shape, padded=True)
+    is_holes = channel == fit.settings.channels
+    target = fit.moved(channel)
     if fit.is_shift:
-        _read_shifted(*fit.passed, source, target, shape, 2 * TAP_LANES * fit.ndim * holes)
+        first = planes.taps + select(is_holes, 2 * TAP_LANES * fit.ndim, 0)
+        taps = tuple(first + 2 * TAP_LANES * axis for axis in range(fit.ndim))
+        firsts, tight = (
+            tuple(own[TAP_LANES].to(I64) for own in taps),
+            strides_of(fit.window, padded=False)[1:],
+        )
+        source = planes.patch + select(is_holes, fit.holes_offset, channel * size)
+        filter_patch(planes.slabs, source, shape, target, tight, fit.window, taps, firsts, "sinc")
+        target[fit.settings.samples] = constant(0, F32, LANES)
     else:
-        _read_spline(*fit.passed, source + FILTER_REACH * sum(strides) * holes, target, shape)
+        # The holes were not filtered, and so have not moved.
+        holes = fit.holes_offset + FILTER_REACH * sum(strides)
+        _read_spline(
+            *fit.passed, planes.patch + select(is_holes, holes, channel * size), target, shape
+        )
 
 
 def aim(fit: FitContext, middle: Lengths, sharp: Value) -> None:
@@ -73,12 +84,8 @@ def aim(fit: FitContext, middle: Lengths, sharp: Value) -> None:
     of their energy. For a spline it is the coefficients of a sample's position. `middle` is where
     in the patch the anchor has the window's centre.
     """
-    warp, anchor, taps, terms = (
-        fit.numbers.warp,
-        fit.numbers.anchor,
-        fit.planes.taps,
-        fit.settings.terms,
-    )
+    warp, anchor = fit.numbers.warp, fit.numbers.anchor
+    taps, terms = fit.planes.taps, fit.settings.terms
     for axis in range(fit.ndim):
         shift = warp[axis * terms] - anchor[axis * terms]
         if not fit.is_shift:
@@ -98,41 +105,12 @@ def aim(fit: FitContext, middle: Lengths, sharp: Value) -> None:
 
 
 @subroutine()
-def _read_shifted(
-    words: Pointer,
-    origin: Value,
-    axes: str,
-    source: Pointer,
-    target: Pointer,
-    shape: Lengths,
-    first_tap: Value,
-) -> None:
-    fit = FitContext(words, origin, axes)
-    window, strides = fit.window, strides_of(shape, padded=True)[1:]
-    for axis, stride in enumerate(strides):
-        taps = fit.planes.taps + first_tap + 2 * TAP_LANES * axis
-        is_last, counts = axis == fit.ndim - 1, window[: axis + 1] + shape[axis + 1 :]
-        to = (
-            (target, strides_of(window, padded=False)[1:])
-            if is_last
-            else (fit.planes.work, strides)
-        )
-        first = source + taps[TAP_LANES].to(I64) * stride
-        _filter(first, strides, *to, counts, stride, taps, "sinc")
-        source = fit.planes.work
-    target[fit.settings.samples] = constant(0, F32, LANES)
-
-
-@subroutine()
 def _read_spline(
     words: Pointer, origin: Value, axes: str, source: Pointer, target: Pointer, shape: Lengths
 ) -> None:
     fit = FitContext(words, origin, axes)
-    settings, coefficients, fractions = (
-        fit.settings,
-        fit.planes.taps,
-        fit.planes.spots + SPLINE_BLOCK,
-    )
+    settings, coefficients = fit.settings, fit.planes.taps
+    fractions = fit.planes.spots + SPLINE_BLOCK
     strides, spots = strides_of(shape, padded=True)[1:], fit.planes.spots.viewed_as(I32)
     for first in loop(0, settings.samples, SPLINE_BLOCK):
         count = minimum(settings.samples - first, SPLINE_BLOCK)
@@ -153,56 +131,3 @@ def _read_spline(
             shares = (fractions.load(axis * SPLINE_BLOCK + i, LANES) for axis in range(fit.ndim))
             weights = [tap_weights("spline", share) for share in shares]
             target[first + i] = interpolate(corners, strides[:-1], weights)
-
-
-def _fill(fit: FitContext, shape: Lengths) -> None:
-    """Give each hole the mean of the samples around it, weighted steeply towards the nearest."""
-    planes, wider = fit.planes, tuple(n + 2 * FILTER_REACH for n in shape)
-    (size, *strides), (room, *far) = (strides_of(box, padded=True) for box in (shape, wider))
-    # The round before the first channel's sums the weights.
-    for number in loop(fit.settings.channels + 1):
-        sums = planes.work + select(number > 0, room + LANES, 0)
-        samples = planes.patch + select(number > 0, number - 1, 0) * size
-        for i in loop(0, room, LANES):
-            sums[i] = constant(0, F32, LANES)
-        for line in lines(shape):
-            here, there = offset_of(line, strides), offset_of(line, far) + FILTER_REACH * sum(far)
-            for i in loop(0, shape[-1], LANES):
-                value = select(number > 0, samples.load(here + i, LANES), 1)
-                sums[there + i] = select(planes.holes.load(here + i, LANES) > 0, 0, value)
-        _filter_in_place(sums, wider, Pointer.to(fit.tables.filler, F32))
-        with when(number > 0):
-            for line in lines(shape):
-                here, there = offset_of(line, strides), offset_of(line, far)
-                for i in loop(0, shape[-1], LANES):
-                    weight = planes.work.load(there + i, LANES)
-                    mean = select(weight > 0, sums.load(there + i, LANES) / weight, 0)
-                    is_hole = planes.holes.load(here + i, LANES) > 0
-                    samples[here + i] = select(is_hole, mean, samples.load(here + i, LANES))
-
-
-def _filter_in_place(patch: Pointer, shape: Lengths, taps: Pointer) -> None:
-    strides = strides_of(shape, padded=True)[1:]
-    for axis, stride in enumerate(strides):
-        counts = tuple(n - 2 * FILTER_REACH * (a <= axis) for a, n in enumerate(shape))
-        _filter(patch, strides, patch, strides, counts, stride, taps, "filter")
-
-
-@subroutine()
-def _filter(
-    source: Pointer,
-    strides: Lengths,
-    target: Pointer,
-    target_strides: Lengths,
-    counts: Lengths,
-    step: Value,
-    taps: Pointer,
-    kind: str,
-) -> None:
-    """Each result stands where its first tap does, so the target may be the source."""
-    weights = [taps[k].splat(LANES) for k in range(_TAPS[kind])]
-    for line in lines(counts):
-        here, there = source + offset_of(line, strides), target + offset_of(line, target_strides)
-        for i in loop(0, counts[-1], LANES):
-            terms = [(here + i).load(k * step, LANES) * weight for k, weight in enumerate(weights)]
-            there[i] = sum(terms[2::2], terms[0]) + sum(terms[3::2], terms[1])

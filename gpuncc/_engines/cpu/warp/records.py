@@ -20,10 +20,12 @@ DTYPES = tuple(map(np.dtype, ("u1", "i1", "u2", "i2", "u4", "i4", "f4", "f8")))
 
 # A sinc's taps are one vector of this many lanes.
 TAP_LANES = 16
-# The spline finds where this many samples are, and then reads them.
-SPLINE_BLOCK = 256
+# Work in two passes goes through about this many samples at a time, so that they stay in cache.
+SPLINE_BLOCK, FILTER_BLOCK, SUM_BLOCK = 256, 4096, 2048
 # After a row's warp come its score, whether it converged, its overlap and its uncertainty.
 FIGURES = 4
+
+Lengths = tuple[Value, ...]
 
 
 class Triple(NamedTuple):
@@ -92,7 +94,8 @@ class Planes(NamedTuple):
 
     `reference` has for each channel a plane for each parameter's slope, then one of the window.
     `weights` are the reference's, and `trusted` those less the moved image's holes. `work` holds a
-    box in float64 until it is levelled, and is then free for the filters.
+    box in float64 until it is levelled, and then the sums that fill its holes. `moved`, `trusted`
+    and `weights` are consecutive planes.
     """
 
     patch: Any
@@ -100,9 +103,10 @@ class Planes(NamedTuple):
     work: Any
     reference: Any
     moved: Any
-    weights: Any
     trusted: Any
+    weights: Any
     spare: Any
+    slabs: Any
     taps: Any
     spots: Any
 
@@ -175,6 +179,7 @@ class FitContext:
         self.passed = words, origin, axes
         start = Pointer.to(Region(0, 0, self.call.scratch.size), F32, origin)
         self.planes = Planes(*(start + offset // 4 for offset in self.call.scratch.planes))
+        self.holes_offset = (self.call.scratch.planes.holes - self.call.scratch.planes.patch) // 4
         wide = start.viewed_as(F64)
         self.numbers = Numbers(*(wide + offset // 8 for offset in self.call.scratch.numbers))
 

@@ -4,8 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from gpuncc._engines.cpu.warp.boxes import Lengths, cut, is_finite, level
-from gpuncc._engines.cpu.warp.records import LANES, FitContext, lines, offset_of, strides_of
+from gpuncc._engines.cpu.warp.boxes import cut, is_finite, level
+from gpuncc._engines.cpu.warp.records import (
+    LANES,
+    FitContext,
+    Lengths,
+    lines,
+    offset_of,
+    strides_of,
+)
 from gpuncc._engines.cpu.warp.sums import summed
 from gpuncc._jit import (
     F32,

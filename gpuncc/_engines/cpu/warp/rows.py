@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuncc._engines.cpu.warp.boxes import Lengths
 from gpuncc._engines.cpu.warp.moved import aim, prepare_patch, read_patch
-from gpuncc._engines.cpu.warp.records import FIGURES, FitContext, strides_of
+from gpuncc._engines.cpu.warp.records import FIGURES, FitContext, Lengths
 from gpuncc._engines.cpu.warp.reference import prepare_reference
 from gpuncc._engines.cpu.warp.steps import dot, invert, length, plan_change
 from gpuncc._engines.cpu.warp.sums import normal_matrix, residual, trust
@@ -107,17 +106,15 @@ def _descend(
         held.set(4 * flags[0].to(I64) + 8 * flags[1].to(I64))
     for c in loop(settings.channels):
         numbers.reference_means[c] = numbers.moved_means[c] = 0
-    weights = planes.weights + select(has_holes, settings.plane, 0)
+    weights = planes.trusted + select(has_holes, 0, settings.plane)
     with repeat(lambda: steps >= 0):
         is_first, present = steps + sharp == 0, Variable(kept.present)
         aim(fit, middle, sharp)
-        for c in loop(settings.channels):
-            source = planes.patch + c * strides_of(shape, padded=True)[0]
-            read_patch(fit, source, fit.moved(c), shape, False)
+        for channel in loop(settings.channels + select(has_holes, 1, 0)):
+            read_patch(fit, channel, shape)
         with when(has_holes):
-            read_patch(fit, planes.holes, planes.spare, shape, True)
             present.set(trust(fit))
-        score, misfit, total, t_energy = residual(*fit.passed, weights, select(is_first, 2, 1))
+        score, misfit, total, t_energy = residual(*fit.passed, weights)
         with when(is_first):
             with when(has_holes | (kept.has_normal == 0)):
                 normal_matrix(*fit.passed, weights, total, t_energy)

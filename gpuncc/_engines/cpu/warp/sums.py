@@ -1,9 +1,9 @@
 """Sums over the window: how well a warp fits, and the normal equations of the next step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from gpuncc._engines.cpu.warp.records import LANES, FitContext
+from gpuncc._engines.cpu.warp.records import LANES, SUM_BLOCK, FitContext
 from gpuncc._jit import (
     F32,
     F64,
@@ -14,6 +14,7 @@ from gpuncc._jit import (
     loop,
     maximum,
     minimum,
+    repeat,
     select,
     subroutine,
     when,
@@ -24,6 +25,8 @@ from gpuncc._math.warp_fit import FLAT, TOLERATED_LEAK, WEAKEST, WORST_LEAK
 _CHAIN = 1024 * LANES
 # Planes that share each load of another. Four sums hide the latency of an addition.
 _AT_ONCE = 4
+# A mean that takes more than this share of an energy has cost it five bits.
+_CANCELLED = 0.97
 
 
 def summed(count: Value, number: int, terms: Callable[[Value], Sequence[Value]]) -> list[Value]:
@@ -40,24 +43,26 @@ def summed(count: Value, number: int, terms: Callable[[Value], Sequence[Value]])
 
 
 def trust(fit: FitContext) -> Value:
-    """Set `trusted` from the holes' shares in `spare`, and return the weight that is present."""
+    """Turn `trusted` from the holes' shares into weights, and return how much is present."""
     planes = fit.planes
 
     def present(i: Value) -> list[Value]:
-        lack, weight = planes.spare.load(i, LANES), planes.weights.load(i, LANES)
-        leak = lack if fit.is_shift else lack * lack
-        kept = maximum(1 - leak * (1 / WORST_LEAK), 0) / (1 + leak * (1 / TOLERATED_LEAK))
-        planes.trusted[i] = weight * kept
+        lack, weight = planes.trusted.load(i, LANES), planes.weights.load(i, LANES)
+        leak, kept = lack if fit.is_shift else lack * lack, Variable(weight)
+        with when((leak > 0).bits() != 0):
+            share = maximum(1 - leak * (1 / WORST_LEAK), 0) / (1 + leak * (1 / TOLERATED_LEAK))
+            kept.set(weight * share)
+        planes.trusted[i] = kept
         return [weight * maximum(1 - lack, 0)]
 
     return summed(fit.settings.samples, 1, present)[0]
 
 
 @subroutine(results=4)
-def residual(words: Pointer, origin: Value, axes: str, weights: Pointer, rounds: Value) -> Any:
+def residual(words: Pointer, origin: Value, axes: str, weights: Pointer) -> Any:
     """Set `pull`. Returns the score, the misfit, the weight and the reference's energy.
 
-    Sums are taken about the last means. A second round makes up for a row that has none yet.
+    Sums are taken about the last means. If those prove far off, they are taken again.
     """
     fit = FitContext(words, origin, axes)
     settings, numbers, channels = fit.settings, fit.numbers, fit.settings.channels
@@ -68,7 +73,9 @@ def residual(words: Pointer, origin: Value, axes: str, weights: Pointer, rounds:
         return _moments(weights, *sides, settings.samples)
 
     total, t_energy, g_energy, real, imaginary = sums = [Variable(0.0) for _ in range(5)]
-    for _ in loop(rounds):
+    rounds = Variable(2)
+    with repeat(lambda: rounds > 0):
+        cancels = Variable(0)
         for variable in sums:
             variable.set(0)
         for c in loop(channels):
@@ -79,6 +86,9 @@ def residual(words: Pointer, origin: Value, axes: str, weights: Pointer, rounds:
             t_energy.add(tt - t * t * share)
             g_energy.add(gg - g * g * share)
             real.add(tg - t * g * share)
+            is_off = (t * t * share > _CANCELLED * tt) | (g * g * share > _CANCELLED * gg)
+            cancels.set(select(is_off, 1, cancels))
+        rounds.set((rounds - 1) * cancels)
     for c in loop(channels * settings.rotates):
         imaginary.add(_sign(c) * moments(c, c ^ 1)[5])
     square = real * real + imaginary * imaginary
@@ -94,17 +104,17 @@ def residual(words: Pointer, origin: Value, axes: str, weights: Pointer, rounds:
         gains = [(x * t_energy / square).to(F32) for x in (real, _sign(c) * imaginary)]
         planes = fit.moved(c), fit.moved(other), fit.template(c)
         means = [mean.to(F32) for mean in (g_means[c], g_means[other], t_means[c])]
-
-        def rest(i: Value, planes: Any = planes, means: Any = means, gains: Any = gains) -> Any:
-            g, mate, t = (x.load(i, LANES) - mean for x, mean in zip(planes, means, strict=True))
-            error = g * gains[0] - t + mate * gains[1]
-            fit.planes.spare[i] = weighted = error * weights.load(i, LANES)
-            return [weighted * error]
-
-        misfit.add(summed(settings.samples, 1, rest)[0])
-        _dots(*fit.passed, fit.slopes(c), settings.parameters)
-        for p in loop(settings.parameters):
-            numbers.pull[p] = numbers.pull[p] + numbers.dots[p]
+        for first, count in _blocks(fit):
+            own, energy = [x + first for x in planes], Variable(constant(0, F32, LANES))
+            for i in loop(0, count, LANES):
+                g, mate, t = (x.load(i, LANES) - mean for x, mean in zip(own, means, strict=True))
+                error = g * gains[0] - t + mate * gains[1]
+                fit.planes.spare[i] = weighted = error * weights.load(first + i, LANES)
+                energy.add(weighted * error)
+            misfit.add(energy.sum())
+            _dots(*fit.passed, fit.slopes(c) + first, settings.parameters, count)
+            for p in loop(settings.parameters):
+                numbers.pull[p] = numbers.pull[p] + numbers.dots[p]
     return score, misfit, total, t_energy
 
 
@@ -123,21 +133,25 @@ def normal_matrix(
             normal[p * count + q] = 0
     for c in loop(settings.channels):
         for p in loop(count):
-            slope = fit.slopes(c) + p * settings.plane
-
-            def weighted(i: Value, slope: Pointer = slope) -> list[Value]:
-                fit.planes.spare[i] = value = slope.load(i, LANES) * weights.load(i, LANES)
-                return [value]
-
-            sums[p] = summed(settings.samples, 1, weighted)[0]
-            _dots(*fit.passed, slope, count + 1 - p)
-            for q in loop(p, count):
-                normal[p * count + q] = normal[p * count + q] + dots[q - p]
-            energies[p] = energies[p] + dots[0]
-            shares[p] = shares[p] + dots[count - p] - sums[p] * means[c]
-            with when(settings.rotates > 0):
-                _dots(*fit.passed, fit.template(c ^ 1), 1)
-                turned[p] = turned[p] + _sign(c) * (dots[0] - sums[p] * means[c ^ 1])
+            sums[p] = 0
+        for first, samples in _blocks(fit):
+            for p in loop(count):
+                slope = fit.slopes(c) + p * settings.plane + first
+                vector = Variable(constant(0, F32, LANES))
+                for i in loop(0, samples, LANES):
+                    weighted = slope.load(i, LANES) * weights.load(first + i, LANES)
+                    fit.planes.spare[i] = weighted
+                    vector.add(weighted)
+                part = vector.sum().to(F64)
+                sums[p] = sums[p] + part
+                _dots(*fit.passed, slope, count + 1 - p, samples)
+                for q in loop(p, count):
+                    normal[p * count + q] = normal[p * count + q] + dots[q - p]
+                energies[p] = energies[p] + dots[0]
+                shares[p] = shares[p] + dots[count - p] - part * means[c]
+                with when(settings.rotates > 0):
+                    _dots(*fit.passed, fit.template(c ^ 1) + first, 1, samples)
+                    turned[p] = turned[p] + _sign(c) * (dots[0] - part * means[c ^ 1])
         for p in loop(count * settings.demean):
             for q in loop(p, count):
                 normal[p * count + q] = normal[p * count + q] - sums[p] * sums[q] / total
@@ -170,17 +184,22 @@ def _moments(
 
 
 @subroutine()
-def _dots(words: Pointer, origin: Value, axes: str, planes: Pointer, count: Value) -> None:
-    """Set `dots` to the products of `spare` with so many planes."""
+def _dots(
+    words: Pointer, origin: Value, axes: str, planes: Pointer, count: Value, samples: Value
+) -> None:
+    """Set `dots` to the products of `spare` with a block of each of `count` planes."""
     fit = FitContext(words, origin, axes)
     for first in loop(0, count, _AT_ONCE):
-        some = [
-            planes + minimum(first + k, count - 1) * fit.settings.plane for k in range(_AT_ONCE)
-        ]
+        numbers = (minimum(first + k, count - 1) for k in range(_AT_ONCE))
+        some = [planes + number * fit.settings.plane for number in numbers]
+        sums = [Variable(constant(0, F32, LANES)) for _ in some]
+        for i in loop(0, samples, LANES):
+            for vector, plane in zip(sums, some, strict=True):
+                vector.add(fit.planes.spare.load(i, LANES) * plane.load(i, LANES))
+        for k, vector in enumerate(sums):
+            fit.numbers.dots[first + k] = vector.sum()
 
-        def terms(i: Value, some: list[Pointer] = some) -> list[Value]:
-            shared = fit.planes.spare.load(i, LANES)
-            return [shared * plane.load(i, LANES) for plane in some]
 
-        for k, dot in enumerate(summed(fit.settings.samples, _AT_ONCE, terms)):
-            fit.numbers.dots[first + k] = dot
+def _blocks(fit: FitContext) -> Iterator[tuple[Value, Value]]:
+    for first in loop(0, fit.settings.samples, SUM_BLOCK):
+        yield first, minimum(fit.settings.samples - first, SUM_BLOCK)
