@@ -79,7 +79,7 @@ class CpuWarpFitter:
         problem, settings, count = self._problem, self._settings, len(rows.start)
         ndim = len(problem.window)
         kernel = _kernel(f"{ndim}d" + "_shift" * (problem.model == "shift"), checks_bounds())
-        arrays = [
+        arrays: list[Any] = [
             None if array is None else np.ascontiguousarray(array, dtype)
             for array, dtype in zip(rows, ROW_DTYPES, strict=True)
         ]
@@ -145,7 +145,7 @@ def _tables(
     sincs[..., : 2 * rules.SINC_REACH] = rules.SINCS
     filters = (taps.astype(np.float32) for taps in (rules.PREFILTER, rules.FILLER))
     arrays = _planes(tables.basis(np.float32)), sincs, *filters, tables.bounds, tables.directions
-    words = records.FitTables(*map(region_of, arrays), _triple(tables.slots))
+    words = records.FitTables._make([*map(region_of, arrays), _triple(tables.slots)])
     return tables, _Prepared(arrays, words)
 
 
@@ -169,7 +169,9 @@ def _lay_out(settings: records.FitSettings, shape: Shape) -> records.FitScratch:
         spots=4 * records.SPLINE_BLOCK,
     )
     room = max(len(shape) * settings.terms, count + 5, channels)
-    numbers = records.Numbers(*[room] * 13, count * count, count * count)  # type: ignore[call-arg]
+    numbers = [
+        count * count if name in ("normal", "inverse") else room for name in records.Numbers._fields
+    ]
     *starts, size = accumulate([4 * n for n in planes] + [8 * n for n in numbers], initial=0)
     split = len(planes)
     return records.FitScratch(
