@@ -13,7 +13,7 @@ from gpuncc._read.formats import format_of
 from gpuncc._read.options import ReadOptions
 from gpuncc._read.series import open_path
 from gpuncc._read.stack import Samples
-from gpuncc._read.table import column_names
+from gpuncc._read.tables.table import column_names
 
 # Counted from the last axis, which runs across the screen. XM and YM are ImageJ's.
 _AXES = (

@@ -180,7 +180,7 @@ def transposed(name: object, data: Data, axes: Sequence[int]) -> Data:
     if list(axes) == list(range(len(data.shape))):
         return data
     order = [*axes, *(axis for axis in range(len(data.shape)) if axis not in axes)]
-    kept = (..., *[0] * (len(order) - len(axes)))
+    kept: Any = (..., *[0] * (len(order) - len(axes)))
     if isinstance(data, np.ndarray):
         return data.transpose(order)[kept]
 

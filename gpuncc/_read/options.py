@@ -1,8 +1,9 @@
 """What a caller says about the files that it asks for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from gpuncc._read.columns import Columns
+Columns = int | str | Sequence[int | str]
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,8 @@ class ReadOptions:
         but only where nothing in the file does.
     check_series
         Look at every file of a series now, in place of when its frame is decoded.
+    alone
+        Read only a file's own planes, though it is part of a set that it describes.
     """
 
     columns: Columns | None = None
@@ -29,3 +32,4 @@ class ReadOptions:
     width: int | None = None
     signal: bool = False
     check_series: bool = False
+    alone: bool = False

@@ -57,7 +57,7 @@ class Stack:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self.data.dtype
+        return self.data.dtype.newbyteorder("=")
 
     @property
     def ndim(self) -> int:
@@ -67,13 +67,17 @@ class Stack:
         return self.shape[0]
 
     def __iter__(self) -> Iterator[Samples]:
-        return iter(self.data)
+        return map(self._native, self.data)
 
     def __getitem__(self, index: Any) -> Samples:
-        return self.data[index]
+        return self._native(self.data[index])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Samples:
-        return np.array(self.data, dtype, copy=copy if isinstance(self.data, np.ndarray) else None)
+        copy = copy if isinstance(self.data, np.ndarray) else None
+        return np.array(self.data, dtype or self.dtype, copy=copy)
+
+    def _native(self, piece: Samples) -> Samples:
+        return piece.astype(self.dtype, copy=False)
 
     def __repr__(self) -> str:
         return f"<lazy {self.dtype} stack {self.shape}, spacing {self.spacing}>"

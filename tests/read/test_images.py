@@ -10,7 +10,7 @@ import tifffile
 from PIL import Image
 
 import gpuncc
-from tests.read.samples import assert_same, cut
+from tests.read.samples import assert_refused, assert_same, check, cut
 
 
 @pytest.fixture
@@ -179,3 +179,33 @@ def test_photographs_with_a_grey_palette_are_grey(real_data):
     frames = gpuncc.read(real_data / "dic_sample12")
     assert frames.shape == (12, 1040, 400)
     assert_same(frames[11], tifffile.imread(real_data / "dic_sample12" / "oht_cfrp_11.tiff"))
+
+
+@pytest.mark.parametrize("top", [100, 255, 4095, 65535])
+@pytest.mark.parametrize("kind", [2, 3, 5, 6, 7])
+def test_netpbm_keeps_its_samples(tmp_path, rng, kind, top):
+    shape = {3: (5, 7, 3), 6: (5, 7, 3), 7: (5, 7, 4)}.get(kind, (5, 7))
+    samples = rng.integers(0, top + 1, shape, np.uint8 if top < 256 else np.uint16)
+    fields = f"WIDTH 7\nHEIGHT 5\nDEPTH 4\nMAXVAL {top}\nENDHDR" if kind == 7 else f"7 5 #9\n{top}"
+    body = samples.astype(samples.dtype.newbyteorder(">")).tobytes()
+    body = " ".join(map(str, samples.ravel())).encode() if kind < 4 else body
+    path, content = tmp_path / "a.pnm", f"P{kind}\n# 8 bits\n{fields}\n".encode() + body
+    path.write_bytes(content)
+    check(path, samples)
+    assert_refused(cut(path, 0.9))
+    if kind > 4:
+        path.write_bytes(2 * content)
+        check(path, np.stack([samples] * 2))
+
+
+def test_bitmaps_and_float_maps_as_pillow_writes_them(tmp_path, color):
+    for name, samples in {
+        "a.pbm": color[:, :21, 0] > 99,
+        "a.pfm": color[..., 0] / np.float32(7),
+    }.items():
+        Image.fromarray(samples).save(tmp_path / name)
+        check(tmp_path / name, samples)
+    (tmp_path / "a.pbm").write_text("P1 3 2 10 0\n011")
+    check(tmp_path / "a.pbm", np.array([[0, 1, 1], [1, 0, 0]], bool))
+    (tmp_path / "a.pgm").write_text("P5 9000000 9000000 255 x")
+    assert_refused(tmp_path / "a.pgm", "declares")

@@ -5,24 +5,17 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
-from pydicom import Dataset, examples
+from pydicom import examples
 
 import gpuncc
-from tests.read.samples import assert_same, cut, write_dicom
+from tests.read.samples import AXIAL, assert_same, cut, item, write_dicom
 
 SHIPPED = Path(examples.get_path("mr")).parent
-AXIAL = [1, 0, 0, 0, 1, 0]
 
 
 @pytest.fixture
 def frames(rng):
     return rng.integers(0, 4096, (6, 10, 12), np.uint16)
-
-
-def item(**attributes):
-    dataset = Dataset()
-    dataset.update(attributes)
-    return [dataset]
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,7 @@
+import bz2
+import gzip
+import lzma
+
 import numpy as np
 import pytest
 
@@ -42,7 +46,7 @@ SPELLINGS = {
     "no last line end": CLEAN.strip(),
     "dos end": CLEAN + "\x1a",
     "trailing separators": CLEAN.replace("\n", ",,\n"),
-    "blank rows": "\n" + CLEAN.replace("\n", "\n\n,,\n"),
+    "blank rows": "\n" + CLEAN.replace("\n", "\n\n \n"),
     "header": "t,x,i\n" + CLEAN,
     "title and header": "Scan 12, day 3\n\nt;x;i\ns;mm;-\n" + GERMAN,
     "title with a number": "Scan 12\n" + CLEAN.replace(",", " "),
@@ -201,3 +205,97 @@ def test_a_long_preamble(real_data):
     path = real_data / "dic_sample12" / "DICe_solution_01.txt"
     expected = np.loadtxt(path, delimiter=",", skiprows=21)
     np.testing.assert_array_equal(gpuncc.read(path, columns="DISPLACEMENT_Y"), expected[:, 3])
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize("header", ["", "a,b\n", "Scan\n,\na,b\n"])
+@pytest.mark.parametrize("place", range(3))
+@pytest.mark.parametrize("remark", ["", "# end\n"], ids=["in bulk", "by cell"])
+def test_a_row_of_empty_cells_is_nan(read, delimiter, header, place, remark):
+    lines = ["1.5,2\n", "3,4.5\n"]
+    lines.insert(place, ",\n")
+    table = read((header + "".join(lines)).replace(",", delimiter) + remark)
+    np.testing.assert_array_equal(table, np.insert([[1.5, 2], [3, 4.5]], place, NAN, 0))
+
+
+@pytest.mark.parametrize("text", ["1.5,,2\n,,\n,NA,3\n4,5,\n", "1,5;;2\n;;\n;#N/A;3\n4;5;\n"])
+def test_empty_cells_do_not_need_a_look_at_each_cell(read, monkeypatch, text):
+    monkeypatch.delattr("gpuncc._read.tables.table._convert")
+    np.testing.assert_array_equal(
+        read(text), [[1.5, NAN, 2], [NAN] * 3, [NAN, NAN, 3], [4, 5, NAN]]
+    )
+
+
+def test_empty_cells_at_either_end_keep_their_columns(read):
+    np.testing.assert_array_equal(read("1\t2\t\n\t5\t6\n"), [[1, 2, NAN], [NAN, 5, 6]])
+
+
+def test_a_blank_line_in_one_column_is_reported(read):
+    with pytest.warns(UserWarning, match="blank line 3"):
+        assert read("1\n2\n\n4\n").tolist() == [1, 2, 4]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"a" "b"\n"1" 1.5 2.5\n"2" 3.5 NA\n',
+        '"a","b"\n"17",1.5,2.5\n"4",3.5,NA\n',
+        '"","a","b"\n"17",1.5,2.5\n"4",3.5,NA\n',
+        '"1" 1.5 2.5\n"2" 3.5 NA\n',
+        "a\tb\n1\t1.5\t2.5\n2\t3.5\tNA\n",
+        "a b\nleft 1.5 2.5\nright 3.5 NA\n",
+        "     a    b\n0  1.5  2.5\n1  3.5  NaN\n",
+        "# NODATA_value: -9999\nx y\n1.5 2.5\n3.5 -9999\n",
+        "# name: a\n# type: matrix\n# rows: 2\n# columns: 2\n 1.5 2.5\n 3.5 NaN\n",
+    ],
+)
+def test_other_programs_tables(read, text):
+    np.testing.assert_array_equal(read(text), [[1.5, 2.5], [3.5, NAN]])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a b\n1 1.5 2.5\n2 3.5 4.5\n", "a title, or R's header"),
+        ("PEER record\nNPTS= 6, DT= .01 SEC\n.1 .2 .3\n.4 .5 .6\n", "wraps 3 to a line"),
+        ("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 2 3.5\n", "Matrix Market"),
+        ("# name: a\n1 2\n# name: b\n3 4\n", "Octave"),
+        ("# Array shape: (2, 1, 2)\n1 2\n3 4\n", "a table has two axes"),
+        ("3 2\n1.5 2.5\n3.5 4.5\n5.5 6.5\n", "the size of the rest"),
+        ("ncols 4\nnrows 2\n1 2 3\n4 5 6\n", "declares 2 rows of 4"),
+    ],
+)
+def test_a_layout_that_only_looks_like_a_table_is_refused(read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text, "a.txt")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '{"a": [1, 2],\n"b": 3}',
+        "<svg>\n<path d='1 2'/>\n</svg>",
+        "import this\nx = 1\n",
+        b"%PDF-1.4\n1 0 obj\n",
+        b"Header 1\n" * 999 + bytes(range(256)),
+        bytes(range(40, 250)),
+    ],
+    ids=range(6),
+)
+def test_an_unknown_file_is_not_called_a_bad_table(read, content):
+    with pytest.raises(ValueError, match=r"no format that gpuncc reads|gpuncc does not read"):
+        read(content, "a.xyz")
+
+
+@pytest.mark.parametrize("packing", [gzip, bz2, lzma])
+def test_a_compressed_table(read, packing):
+    packed = packing.compress(("t;x;i\n" + GERMAN).encode("utf-16"))
+    assert read(packed, "a.csv.gz", columns="x").tolist() == [row[1] for row in TABLE]
+    with pytest.raises(ValueError, match=r"a\.csv\.gz cannot be read"):
+        read(packed[:-9], "a.csv.gz")
+    with pytest.raises(ValueError, match="unpack it first"):
+        read(packing.compress(bytes(range(99))), "a.gz")
+
+
+def test_a_second_column_that_is_asked_for_settles_a_doubt(read):
+    assert read("5,738\n0,977\n", columns=1).tolist() == [738, 977]

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice, pairwise
 
-from gpuncc._read.numbers import is_number
+from gpuncc._read.options import ReadOptions
+from gpuncc._read.tables.numbers import is_number
 
 # A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
 _HASH = r"#(?!N/A|[A-Z/0]+[!?])"
@@ -66,7 +67,7 @@ def sample_of(lines: list[str]) -> list[str]:
     return list(islice(useful, _SAMPLE))
 
 
-def detect(lines: list[str], decimal: str | None) -> Dialect:
+def detect(lines: list[str], options: ReadOptions) -> Dialect:
     if declared := _DECLARED.fullmatch(lines[0]):
         return Dialect(declared[1])
     sample = sample_of(lines)
@@ -83,33 +84,39 @@ def detect(lines: list[str], decimal: str | None) -> Dialect:
         if share > _CLEARLY * most:
             best, most = delimiter, share
     single = sum(is_number(line.strip().strip('"')) for line in sample)
-    if best == "," and single and _is_one_column(lines, sample, decimal):
+    if best == "," and single and _is_one_column(lines, sample, options):
         return Dialect(None)
     if best != "," and single > most:
         return Dialect(None)
     # Tabs that only align the columns come in runs of any length.
     uneven = best == "\t" and len({line.rstrip().count("\t") for line in sample}) > 1
+    uneven = uneven and len({line.count("\t") for line in sample}) > 1
     if uneven and len({len(line.split()) for line in sample}) == 1:
         return Dialect(None)
     return Dialect(best)
 
 
-def _is_one_column(lines: list[str], sample: list[str], decimal: str | None) -> bool:
+def _is_one_column(lines: list[str], sample: list[str], options: ReadOptions) -> bool:
     """Whether lines like 12,5 are one number each, and not two."""
     if not any("," in line for line in sample if is_number(line.strip().strip('"'))):
         return True
     numeric = [line.strip() for line in sample if not re.search(r"[^-+\d\s.,eE]", line)]
     matches = [match for line in numeric if (match := _ONE_COMMA.fullmatch(line))]
     pairs = [(match[1], match[2]) for match in matches if match[2]]
-    if decimal is not None or len(matches) < len(numeric) or not pairs:
-        return decimal == ","
+    if options.decimal is not None or len(matches) < len(numeric) or not pairs:
+        return options.decimal == ","
+    # Any column but the first or the last can be chosen only of several.
+    if (options.width or 0) > 1 or re.fullmatch(
+        r"[\[(]?(0, ?)?1:?(, ?0)?[\])]?|0\+1[ij]", str(options.columns)
+    ):
+        return False
     header = [line for line in lines[:_SAMPLE] if line.strip() and line.strip() not in numeric]
     header = [line for line in header if not _ONE_COMMA.fullmatch(line.strip())]
     # A header of two names settles it. "depth, mm" may be one name.
     if header and header[-1].count(",") == 1 and ", " not in header[-1]:
         return False
     # No whole number is written 05.
-    if any(len(fraction) > 1 and fraction[0] == "0" for _, fraction in pairs):
+    if options.width == 1 or any(len(fraction) > 1 and fraction[0] == "0" for _, fraction in pairs):
         return True
     # A first column that counts the rows is no whole part.
     steps = {int(b[0]) - int(a[0]) for a, b in pairwise(pairs)}
@@ -118,6 +125,8 @@ def _is_one_column(lines: list[str], sample: list[str], decimal: str | None) -> 
     fractional = all(len(fraction) > max(len(whole), 2) for whole, fraction in pairs)
     unnamed = header and "," not in header[-1]
     if len(pairs) < len(matches) - 1 or unnamed or fractional:
+        if options.signal:
+            return True
         example = next(match[0] for match in reversed(matches) if match[2])
         line = [line.strip() for line in lines].index(example) + 1
         raise ValueError(
@@ -152,8 +161,49 @@ def find_body(lines: list[str], dialect: Dialect) -> tuple[int, list[list[str]]]
     ]
     named = [*(dialect.split(line) for line in comments[-1:])]
     named += [cells for _, cells in dialect.rows(lines[: number - 1])]
+    # R writes no name above its row labels.
+    if (
+        above[0]
+        and len(above[1]) == len(cells) - 1
+        and _starts_with_labels(lines, number - 1, dialect)
+    ):
+        named[-1] = ["", *named[-1]]
     fitting = [names for names in named if filled(names) >= filled(cells)]
     return number - 1, [names for names in fitting[-2:] if len(names) == len(fitting[-1])]
+
+
+def first_cells(lines: list[str], start: int, dialect: Dialect) -> list[str]:
+    """The first cell of each of the first rows, but for empty ones."""
+    rows = islice(dialect.rows(lines, start), _SAMPLE)
+    return [cells[0] for _, cells in rows if cells[0] != "nan"]
+
+
+def are_row_labels(cells: list[str]) -> bool:
+    """Whether they are text, or a count of rows."""
+    counts = ([str(first + n) for n in range(len(cells))] for first in (0, 1))
+    return cells in counts or not any(map(is_number, cells))
+
+
+def is_quoted_label(line: str) -> bool:
+    """Whether the first cell alone has quotes, and not for the sake of a comma in it."""
+    return bool(re.fullmatch(r'\s*"[^",]+"[\s,;|][^"]*\d[^"]*', line))
+
+
+def _starts_with_labels(lines: list[str], start: int, dialect: Dialect) -> bool:
+    """Whether the line above, which is one cell short, is a header and not a title."""
+    labels, width = first_cells(lines, start, dialect), len(dialect.split(lines[start]))
+    if is_quoted_label(lines[start]) or not any(map(is_number, labels)):
+        return True
+    # pandas prints a header to the right of its labels.
+    indented = lines[start - 1].startswith("  ") and not lines[start].startswith("  ")
+    if not are_row_labels(labels) or len(labels) < 2 or (width == 2 and not indented):
+        return False
+    if dialect.delimiter is None and not indented:
+        raise ValueError(
+            f"line {start}: this may be a title, or R's header with no name above the row numbers; "
+            "start a title with #, or add a name for the first column"
+        )
+    return True
 
 
 def _is_frame_header(cells: list[str]) -> bool:

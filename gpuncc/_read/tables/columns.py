@@ -1,10 +1,9 @@
 """Choosing a table's columns by number, name, range or complex pair."""
 
 import re
-from collections.abc import Sequence
 from numbers import Integral
 
-Columns = int | str | Sequence[int | str]
+from gpuncc._read.options import Columns
 
 
 def choose(columns: Columns, names: list[str], width: int) -> list[tuple[int, ...]]:
