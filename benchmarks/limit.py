@@ -20,7 +20,7 @@ from benchmarks.workloads import WORKLOADS, Array, Workload
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu import describe
 from gpuncc._engines.cpu.scores import route, tiling
-from gpuncc._engines.cpu.scores.geometry import shape_kernel
+from gpuncc._engines.cpu.scores.geometry import tile_buffers
 from gpuncc._engines.cpu.scores.kernels.context import Context
 from gpuncc._engines.cpu.scores.kernels.fft import transform
 from gpuncc._engines.cpu.scores.kernels.records import Arguments, Axes, Variant
@@ -46,7 +46,7 @@ def _spin(words: jit.Pointer, scratch: jit.Value) -> int:
 
 @cache
 def in_cache_transforms() -> Callable[[], None]:
-    shaped = shape_kernel(_VARIANT, Axes(1, 32, _LENGTH), False, Axes(1, 2, 2), 1, False)
+    shaped = tile_buffers(_VARIANT, Axes(1, 32, _LENGTH), False, Axes(1, 2, 2), 1, False)
     words = np.zeros(jit.word_count(Arguments), np.int64)
     words[jit.words_of(Arguments, "geometry")] = shaped.words
     return partial(run_kernel, jit.compile_kernel("spin", _spin), words, shaped.scratch_bytes, 1)

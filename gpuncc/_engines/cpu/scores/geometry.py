@@ -9,7 +9,7 @@ from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.fft import last_radix
 from gpuncc._engines.cpu.scores.kernels.moments import Plain, Split
 from gpuncc._engines.cpu.scores.kernels.records import Axes, Geometry, Scratch, Variant
-from gpuncc._engines.cpu.scores.schedule import Schedule, coil_twiddles
+from gpuncc._engines.cpu.scores.schedule import Schedule, four_step_twiddles
 from gpuncc._jit.threads import aligned_empty
 
 _CACHE_LINE = 64
@@ -32,22 +32,22 @@ def lanes_of(precision: str) -> int:
     return jit.vector_bytes() // np.dtype(precision).itemsize
 
 
-def tile_of(grid: Axes, coiled: bool) -> Axes:
+def tile_of(grid: Axes, four_step: bool) -> Axes:
     """The samples that a tile spans."""
-    return Axes(1, 1, grid.y * grid.x) if coiled else grid
+    return Axes(1, 1, grid.y * grid.x) if four_step else grid
 
 
 @lru_cache(maxsize=16)
-def shape_kernel(
-    variant: Variant, grid: Axes, coiled: bool, window: Axes, channels: int, stores: bool
+def tile_buffers(
+    variant: Variant, grid: Axes, four_step: bool, window: Axes, channels: int, stores: bool
 ) -> TileBuffers:
     """`grid` is the shape that the transforms see. A tile's spectra are kept if `stores`."""
     size, lanes = np.dtype(variant.work).itemsize, lanes_of(variant.work)
     line, half = _CACHE_LINE // size, grid.y // 2
-    tile = tile_of(grid, coiled)
+    tile = tile_of(grid, four_step)
     rows = round_up(tile.z * half, lanes)
     # An odd number of cache lines spreads a column over every cache set.
-    pitch = grid.x if coiled else (round_up(tile.x + lanes, line) // line | 1) * line
+    pitch = grid.x if four_step else (round_up(tile.x + lanes, line) // line | 1) * line
     plane = grid.z * grid.y * pitch + 4 * _CACHE_LINE
     strip, spectrum = 2 * lanes * rows + line, 2 * rows * grid.x + line
     sums = (Split if variant.work == "float64" else Plain).count
@@ -71,21 +71,21 @@ def shape_kernel(
     regions["samples"] = regions["samples"]._replace(address=_CACHE_LINE)
 
     schedule = Schedule()
-    along_y = schedule.passes(half, folded=True, outer=tile.z) if coiled or window.y > 1 else []
+    along_y = schedule.passes(half, folded=True, outer=tile.z) if four_step or window.y > 1 else []
     columns = along_y + schedule.passes(tile.z, inner=half)
     lines = schedule.passes(grid.x, last=last_radix(lanes))
-    coil = aligned_empty(grid.y * grid.x * coiled, np.dtype(variant.work))
-    if coiled:
-        coil[:] = coil_twiddles(half, grid.x, lanes)
+    step_twiddles = aligned_empty(grid.y * grid.x * four_step, np.dtype(variant.work))
+    if four_step:
+        step_twiddles[:] = four_step_twiddles(half, grid.x, lanes)
     twiddles = schedule.twiddles(variant.work)
-    arrays = (np.array(columns, np.int64), np.array(lines, np.int64), twiddles, coil)
+    arrays = (np.array(columns, np.int64), np.array(lines, np.int64), twiddles, step_twiddles)
     geometry = Geometry(
         tile=tile,
         window=window,
         channels=channels,
         half=half,
         width=grid.x,
-        coiled=coiled,
+        four_step=four_step,
         rows=rows,
         pitch=pitch,
         plane=plane,
@@ -98,6 +98,6 @@ def shape_kernel(
         row_passes=jit.region_of(arrays[1]),
         row_pass_count=len(lines),
         twiddles=jit.region_of(twiddles),
-        coil=jit.region_of(coil),
+        step_twiddles=jit.region_of(step_twiddles),
     )
     return TileBuffers(geometry, jit.pack(geometry), arrays, end)

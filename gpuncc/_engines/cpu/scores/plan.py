@@ -46,12 +46,12 @@ class Plan:
         self,
         problem: Problem,
         variant: Variant,
-        shaped: TileBuffers,
+        buffers: TileBuffers,
         templates: Array,
         weights: Array | None,
         direct: bool,
     ) -> None:
-        self._kernel, self._shaped, g = scoring_kernel(variant), shaped, shaped.geometry
+        self._kernel, self._buffers, g = scoring_kernel(variant), buffers, buffers.geometry
         # The kernel standardises the common kind of template, in a fraction of NumPy's time.
         raw = variant.work == "float32" and g.channels == 1 and np.can_cast(templates.dtype, "f4")
         if raw:
@@ -95,7 +95,7 @@ class Plan:
             mends=problem.options.nan_policy == "propagate" and not variant.masked,
         )
         self._words = np.zeros(jit.word_count(Arguments), np.int64)
-        self._words[_GEOMETRY], self._words[_SETTINGS] = shaped.words, jit.pack(settings)
+        self._words[_GEOMETRY], self._words[_SETTINGS] = buffers.words, jit.pack(settings)
         count = len(taps) + len(masks)
         threads = min(problem.workers, count, 1 + count * prod(g.tile) // SAMPLES_PER_THREAD)
         self.launch(None, count, DONE, threads)()
@@ -107,7 +107,7 @@ class Plan:
         if call is not None:
             words[_CALL] = jit.pack(call)
         # It refers to the plan, which keeps the arrays behind the words alive.
-        return lambda: run_kernel(self._kernel, words, self._shaped.scratch_bytes, threads)
+        return lambda: run_kernel(self._kernel, words, self._buffers.scratch_bytes, threads)
 
 
 def _padded(count: int, precision: str, g: Geometry) -> np.ndarray[Any, Any]:

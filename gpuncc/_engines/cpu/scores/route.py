@@ -31,7 +31,7 @@ class Route(NamedTuple):
     """
 
     grid: Axes
-    coiled: bool
+    four_step: bool
     direct: bool
     stacked: bool
     stores: bool
@@ -69,16 +69,16 @@ def find_route(search: RouteKey, variant: Variant, frames: Shape, bank: int) -> 
     """For `frames` (G, B, C, *tile)."""
     work = _workload(search, variant, frames, bank)
     grid, direct = choose_tiling(work)
-    spans = zip(work.shape, work.window, tile_of(grid, work.coiled), strict=True)
+    spans = zip(work.shape, work.window, tile_of(grid, work.four_step), strict=True)
     tiles = Axes(*(-(-(n - m + 1) // (t - m + 1)) for n, m, t in spans))
     # A bank is split, and its frames transformed again, only for threads that would be idle.
     parts = min(bank, -(-work.threads // (work.frames * prod(tiles))))
     tasks = work.frames * prod(tiles) * parts
     return Route(
         grid=grid,
-        coiled=work.coiled,
+        four_step=work.four_step,
         direct=direct,
-        stacked=len(frames) == 4 and not work.coiled,
+        stacked=len(frames) == 4 and not work.four_step,
         stores=work.forward + work.backward > 2,
         room_for_float64=3 * needed_bytes(work, grid) <= work.budget,
         shape=work.shape,
@@ -109,12 +109,12 @@ def _workload(search: RouteKey, variant: Variant, frames: Shape, bank: int) -> W
     forward = channels + variant.masked
     backward = bank * variant.parts + forward * variant.masked
     stored = forward if forward + backward > 2 else 0
-    # Sums down z keep a few slices, and a coiled tile has a twiddle for each sample.
+    # Sums down z keep a few slices, and a four-step tile has a twiddle for each sample.
     extra = len(frames) == 6 or (len(frames) == 4 and not stacked)
     work = Workload(
         shape=shape,
         window=three_axes(search.window, 1),
-        coiled=len(frames) == 4 and not stacked,
+        four_step=len(frames) == 4 and not stacked,
         frames=groups * batch,
         # Masked spreads need the transforms anyway.
         taps=0 if variant.masked else channels * prod(search.window),

@@ -66,8 +66,8 @@ class Schedule:
         return np.concatenate(self._tables).astype(precision)
 
 
-def coil_twiddles(half: int, width: int, lanes: int) -> np.ndarray[Any, Any]:
-    """ρₖ^(x / width) for row k of a coiled tile, in the layout of a spectrum."""
+def four_step_twiddles(half: int, width: int, lanes: int) -> np.ndarray[Any, Any]:
+    """ρₖ^(x / width) for row k of a four-step tile, in the layout of a spectrum."""
     roots = _powers(radices(half) or (), True, np.arange(width), width)
     return roots.reshape(half // lanes, lanes, width, 2).transpose(0, 2, 3, 1).ravel()
 

@@ -7,7 +7,7 @@ import numpy as np
 from gpuncc import _jit as jit
 from gpuncc._backend import Array, Shape
 from gpuncc._engines.cpu.scores.fallback import score_portably
-from gpuncc._engines.cpu.scores.geometry import shape_kernel
+from gpuncc._engines.cpu.scores.geometry import tile_buffers
 from gpuncc._engines.cpu.scores.kernels.records import (
     LOADABLE,
     NEEDS_FLOAT64,
@@ -133,7 +133,7 @@ class CpuScorer:
         out_strides[-1] = out.itemsize // size
         if route.stacked:
             strides, out_strides = [frame, *strides], [out_frame, *out_strides]
-        elif route.coiled:
+        elif route.four_step:
             out_strides = [route.grid.x * out_strides[0], *out_strides]
         return Call(
             states=jit.region_of(states),
@@ -171,8 +171,8 @@ class CpuScorer:
                 weights = problem.weights[some].reshape(-1, *problem.window)
                 weights = weights[:1] if (weights == weights[0]).all() else weights
             channels = self._search.channels
-            shaped = shape_kernel(variant, route.grid, route.coiled, window, channels, route.stores)
-            return Plan(problem, variant, shaped, templates, weights, route.direct)
+            buffers = tile_buffers(variant, route.grid, route.four_step, window, channels, route.stores)
+            return Plan(problem, variant, buffers, templates, weights, route.direct)
 
         key = (variant, problem.arrangement, problem.is_complex, problem.part)
         return problem.cache.get((key, route[:3], chunk.groups, chunk.bank), prepare)

@@ -24,7 +24,7 @@ class Workload(NamedTuple):
 
     shape: Axes
     window: Axes
-    coiled: bool
+    four_step: bool
     frames: int
     taps: int
     forward: int
@@ -85,17 +85,17 @@ def plane_bytes(work: Workload, grid: Axes) -> Any:
 def small_grid(work: Workload) -> Axes:
     """The smallest grid that spans twice the window, or else the whole frame."""
     z, y, x = (min(n, 2 * m - 1) for n, m in zip(work.shape, work.window, strict=True))
-    if work.coiled:
-        return _coil(_at_least(x, 2 * work.lanes**2)[0], work.lanes)
+    if work.four_step:
+        return _four_step_grid(_at_least(x, 2 * work.lanes**2)[0], work.lanes)
     return Axes(_at_least(z, 1)[0], _at_least(y, 2)[0], _at_least(x, work.lanes)[0])
 
 
 def candidates(work: Workload) -> tuple[Axes, Any, Terms]:
     """Arrays of the tilings worth trying (grid, and whether direct), and of their costs."""
     (shape, window), lanes = work[:2], work.lanes
-    if work.coiled:
+    if work.four_step:
         lengths = _lengths(shape.x, window.x, 2 * lanes * lanes)
-        grids = np.array([_coil(length, lanes) for length in lengths]).T
+        grids = np.array([_four_step_grid(length, lanes) for length in lengths]).T
     else:
         axes = (
             _lengths(shape.z, window.z, 1) if window.z > 1 else [1],
@@ -109,7 +109,7 @@ def candidates(work: Workload) -> tuple[Axes, Any, Terms]:
 
 
 def _terms(work: Workload, grid: Axes, direct: Any) -> Terms:
-    (shape, window), lanes, tile = work[:2], work.lanes, tile_of(grid, work.coiled)
+    (shape, window), lanes, tile = work[:2], work.lanes, tile_of(grid, work.four_step)
     windows = Axes(*(n - m + 1 for n, m in zip(shape, window, strict=True)))
     counts = Axes(*(-(-n // (t - m + 1)) for n, m, t in zip(windows, window, tile, strict=True)))
     read = Axes(*(n + c * (m - 1) for n, m, c in zip(windows, window, counts, strict=True)))
@@ -117,8 +117,8 @@ def _terms(work: Workload, grid: Axes, direct: Any) -> Terms:
     # The call may be the only one, so the templates' own transforms count.
     transforms = (tiles * (work.forward + work.backward) + work.filters / 2 / work.frames) * ~direct
     vectors, padded = grid.z * grid.y * grid.x / lanes, _rows(work, grid) * grid.x / lanes
-    along_y = _operations(grid.y // 2, folded=True) * (work.coiled or window.y > 1)
-    along_x = _operations(grid.x, last=last_radix(lanes)) + 8 * work.coiled
+    along_y = _operations(grid.y // 2, folded=True) * (work.four_step or window.y > 1)
+    along_x = _operations(grid.x, last=last_radix(lanes)) + 8 * work.four_step
     scratch = padded * lanes * work.itemsize * work.planes
     longest = np.maximum(2 * grid.x, grid.z * grid.y) * lanes * work.itemsize
     map_rows = windows.z * windows.y * counts.x
@@ -162,7 +162,7 @@ def _operations(lengths: Any, **kind: Any) -> Any:
     return np.array([operations(int(length), **kind) for length in distinct])[where]
 
 
-def _coil(length: int, lanes: int) -> Axes:
+def _four_step_grid(length: int, lanes: int) -> Axes:
     """The squarest grid of a 1-D tile, since each row and each strip has a cost of its own."""
     squares = length // (2 * lanes * lanes)
     half = max(k for k in range(1, isqrt(squares) + 1) if squares % k == 0)

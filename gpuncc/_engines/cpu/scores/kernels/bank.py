@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuncc import _jit as jit
-from gpuncc._engines.cpu.scores.kernels.box import SumTargets, box_spreads
+from gpuncc._engines.cpu.scores.kernels.box import Prefetch, box_spreads
 from gpuncc._engines.cpu.scores.kernels.context import Context
 from gpuncc._engines.cpu.scores.kernels.correlate import (
     backward,
     forward,
     measures_peak,
-    there_and_back,
+    correlate_at_once,
 )
 from gpuncc._engines.cpu.scores.kernels.direct import correlate_directly
 from gpuncc._engines.cpu.scores.kernels.finish import part_of_work
@@ -49,7 +49,7 @@ class Tile(NamedTuple):
 class _Spreads(NamedTuple):
     """The largest inverse norm, a bound on any spread's error, and the loudest window's energy."""
 
-    worst: Any
+    largest_inverse: Any
     error: Any
     energy: Any
 
@@ -76,7 +76,7 @@ def score_bank(c: Context, task: Task, tile: Tile, upcoming: Pointer) -> Value:
             template = task.group * c.call.bank + k
             mask = template * settings.mask_step
             taps = _taps(c, template, mask)
-            wanted = SumTargets(task.out + k * c.call.out_bank_stride, upcoming)
+            wanted = Prefetch(task.out + k * c.call.out_bank_stride, upcoming)
             # Masked spreads pass through `work`. Others come last, so that they stay in cache.
             if variant.masked:
                 with when((k == task.first) | (settings.mask_step > 0)):
@@ -90,7 +90,7 @@ def score_bank(c: Context, task: Task, tile: Tile, upcoming: Pointer) -> Value:
             shape = c.map_shape(size)
             rows, row = shape.z * shape.y, Variable(0)
             with jit.repeat(lambda: row < rows):
-                errors = Errors(error, spreads.error, spreads.worst, tile.scale)
+                errors = Errors(error, spreads.error, spreads.largest_inverse, tile.scale)
                 repairs, reached = write_scores(c, size, wanted.out, errors, taps, row, limit)
                 work.add(repairs)
                 row.set(reached)
@@ -107,34 +107,34 @@ def score_bank(c: Context, task: Task, tile: Tile, upcoming: Pointer) -> Value:
 
 
 def _box_spreads(
-    c: Context, size: Axes, tile: Tile, wanted: SumTargets, known_energy: Value | None
+    c: Context, size: Axes, tile: Tile, wanted: Prefetch, known_energy: Value | None
 ) -> _Spreads:
     """Fill `inverse`: from plain sums, or from split ones if those have given `known_energy`."""
     if known_energy is None:
-        worst, energy = box_spreads(c, size, tile.scale, wanted, jit.constant(0, F64), False)
+        largest_inverse, energy = box_spreads(c, size, tile.scale, wanted, jit.constant(0, F64), False)
         largest_sum = energy
     else:
-        worst, _ = box_spreads(c, size, tile.scale, wanted, known_energy, True)
+        largest_inverse, _ = box_spreads(c, size, tile.scale, wanted, known_energy, True)
         energy, largest_sum = known_energy, split_size(c, known_energy)
     with when(~tile.finite):
         poison_unmarked_windows(c, size)
     # Each step of a running sum rounds once.
     steps = size.z + size.y + size.x // c.wide_lanes + 32
     error = _roundoff("float64") * steps * largest_sum
-    return _without_flat(c, size, _Spreads(worst, error, energy))
+    return _without_flat(c, size, _Spreads(largest_inverse, error, energy))
 
 
 def _masked_spreads(c: Context, size: Axes, tile: Tile, mask: Value, taps: Taps) -> _Spreads:
     g = c.geometry
     spectrum = c.reals(c.settings.masks.spectra) + mask * g.spectrum
-    worst = masked_spreads(c, size, spectrum, taps.total_weight)
+    largest_inverse = masked_spreads(c, size, spectrum, taps.total_weight)
     power = tile.reach * tile.reach * g.channels
     error = _roundoff("float64") * _MASKED_ROUNDOFFS * taps.total_weight * power
-    return _without_flat(c, size, _Spreads(worst, error, power * c.window_size()))
+    return _without_flat(c, size, _Spreads(largest_inverse, error, power * c.window_size()))
 
 
 def _without_flat(c: Context, size: Axes, spreads: _Spreads) -> _Spreads:
-    with when(spreads.worst > flat_inverse(spreads.error)):
+    with when(spreads.largest_inverse > flat_inverse(spreads.error)):
         zero_flat_windows(c, size)
     return spreads
 
@@ -156,11 +156,11 @@ def _numerators(
                 peak, squared_mass = Variable(0.0), Variable(0.0)
                 with jit.branch(fused) as (at_once, from_spectra):
                     with at_once:
-                        peak.set(there_and_back(c, tile.scale, spectrum))
+                        peak.set(correlate_at_once(c, tile.scale, spectrum))
                     with from_spectra:
                         peak.set(backward(c, c.spectra, spectrum, g.channels, work))
                 for channel in loop(g.channels):
-                    mass = c.reals(filters.masses)[index + channel]
+                    mass = c.reals(filters.l1_norms)[index + channel]
                     squared_mass.add(mass * mass)
                 error.add(PEAK_ROUNDOFFS * peak + SPIKE_ROUNDOFFS * tile.reach)
                 error_per_rms.add(TONE_ROUNDOFFS * squared_mass.sqrt())

@@ -23,7 +23,7 @@ from gpuncc._engines.cpu.scores.kernels.spread import invert_row
 from gpuncc._jit import Pointer, Value, Variable, loop, maximum, select, when
 
 
-class SumTargets(NamedTuple):
+class Prefetch(NamedTuple):
     """What to fetch: where this tile's scores will go, and the next tile's samples."""
 
     out: Pointer
@@ -32,14 +32,14 @@ class SumTargets(NamedTuple):
 
 @jit.subroutine(results=2)
 def box_spreads(
-    c: Context, size: Axes, scale: Value, wanted: SumTargets, known_energy: Value, split: bool
+    c: Context, size: Axes, scale: Value, wanted: Prefetch, known_energy: Value, split: bool
 ) -> tuple[Value, Value]:
     """Returns the largest inverse norm, and the largest energy Σ (f − centre)² of any window.
 
     Sums that are `split` need that energy from plain ones.
     """
     g, count = c.geometry, size.x - c.geometry.window.x + 1
-    worst, energy = Variable(c.vector(0)), Variable(0.0)
+    largest_inverse, energy = Variable(c.vector(0)), Variable(0.0)
 
     def source(z: Value, y: Value) -> Pointer:
         return wanted.source + (z * c.call.strides.z + y * c.call.strides.y)
@@ -65,7 +65,7 @@ def box_spreads(
                     spread.add(row.load(x, c.lanes))
                 row[x] = spread
             with when(channel == g.channels - 1):
-                invert_row(c, row, count, worst)
+                invert_row(c, row, count, largest_inverse)
 
         with jit.branch(c.is_one_row()) as (one_row, taller):
             with one_row:
@@ -75,7 +75,7 @@ def box_spreads(
                 for z, y, columns in _column_sums(c, size, samples, source):
                     sweep(z, y, columns, 0)
         energy.add(loudest.reduce(maximum))
-    return worst.reduce(maximum), energy
+    return largest_inverse.reduce(maximum), energy
 
 
 def _column_sums(

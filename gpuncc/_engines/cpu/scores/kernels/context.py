@@ -22,7 +22,7 @@ flat_marks, finite_marks : [z][y][x], a bit each
 
 Rows are `pitch` apart, which is never a power of two, so that columns do not collide in cache.
 
-A long 1-D tile would fill only one lane, so it is *coiled*: the transforms see it as rows of
+A long 1-D tile would fill only one lane, so it is *four_step*: the transforms see it as rows of
 `width` samples laid end to end. After the pass along y, row k is a remainder modulo x^width − ρₖ,
 and one more twiddle for each sample makes its transform along x an ordinary one.
 """
@@ -92,16 +92,16 @@ class Context(jit.Staged):
                 yield z, y
 
     def map_shape(self, size: Axes) -> Axes:
-        """A tile's windows on each axis, except that y counts the rows that a coiled tile fills."""
+        """A tile's windows on each axis, except that y counts the rows that a four-step tile fills."""
         g = self.geometry
         z, y, x = (n - m + 1 for n, m in zip(size, g.window, strict=True))
-        return Axes(z, jit.select(g.coiled > 0, (x + g.width - 1) // g.width, y), x)
+        return Axes(z, jit.select(g.four_step > 0, (x + g.width - 1) // g.width, y), x)
 
     def window_rows(self, size: Axes) -> Iterator[tuple[Value, Value, Value]]:
         """Loop over a tile's map as `work` holds it: z, y and the number of windows."""
         g, shape = self.geometry, self.map_shape(size)
         for z, y in self.sample_rows(shape):
-            yield z, y, jit.minimum(shape.x - g.coiled * y * g.width, g.width)
+            yield z, y, jit.minimum(shape.x - g.four_step * y * g.width, g.width)
 
     def end(self, size: Axes) -> Value:
         """Just past the last sample."""

@@ -68,7 +68,7 @@ def forward_line(c: Context, row: Value, line: Pointer, passes: Value) -> None:
     g, lanes = c.geometry, c.lanes
     for x in loop(0, g.width, lanes):
         _transpose(c, c.work + (x // lanes * g.strip + row * 2 * lanes), line + x * 2 * lanes)
-    _coil(c, row, line, False)
+    _twiddle_rows(c, row, line, False)
     transform(c, line, c.integers(g.row_passes), passes, False)
 
 
@@ -77,7 +77,7 @@ def backward_line(c: Context, row: Value, work: Pointer) -> None:
     """Undo the passes along x that `multiply` left, and transpose `line` into `work`."""
     g, lanes = c.geometry, c.lanes
     transform(c, c.line, c.integers(g.row_passes), g.row_pass_count - 1, True)
-    _coil(c, row, c.line, True)
+    _twiddle_rows(c, row, c.line, True)
     for x in loop(0, _wanted_columns(c), lanes):
         _transpose(c, c.line + x * 2 * lanes, work + (x // lanes * g.strip + row * 2 * lanes))
 
@@ -105,7 +105,7 @@ def backward(
 
 
 @jit.subroutine(results=1)
-def there_and_back(c: Context, scale: Value, kernel: Pointer) -> Value:
+def correlate_at_once(c: Context, scale: Value, kernel: Pointer) -> Value:
     """`forward` and `backward` for one channel and kernel, each line while it is in cache."""
     g = c.geometry
     forward_columns(c, 0, scale, False)
@@ -127,10 +127,10 @@ def _wanted_columns(c: Context) -> Value:
     return g.width if measures_peak(c) else jit.minimum(g.width, g.tile.x - g.window.x + 1)
 
 
-def _coil(c: Context, row: Value, line: Pointer, inverse: bool) -> None:
+def _twiddle_rows(c: Context, row: Value, line: Pointer, inverse: bool) -> None:
     g, lanes = c.geometry, c.lanes
-    twiddles = c.reals(g.coil) + row * 2 * g.width
-    for at in loop(0, g.coiled * g.width * 2 * lanes, 2 * lanes):
+    twiddles = c.reals(g.step_twiddles) + row * 2 * g.width
+    for at in loop(0, g.four_step * g.width * 2 * lanes, 2 * lanes):
         x, twiddle = (load_complex(p + at, lanes) for p in (line, twiddles))
         line[at], line[at + lanes] = product(x, twiddle, conjugate=inverse)
 

@@ -1,4 +1,4 @@
-"""Preparing templates and masks: their taps, spectra and masses."""
+"""Preparing templates and masks: their taps, spectra and l1_norms."""
 
 from collections.abc import Iterator
 
@@ -31,7 +31,7 @@ def prepare_filter(c: Context, index: Value) -> None:
         mass = Variable(c.vector(0))
         for at in loop(0, c.channel_taps(), c.lanes):
             mass.add(abs(taps.load(at, c.lanes)))
-        c.reals(filters.masses)[index] = mass.sum()
+        c.reals(filters.l1_norms)[index] = mass.sum()
 
 
 def _standardise(c: Context, taps: Pointer) -> None:
@@ -60,7 +60,7 @@ def _standardise(c: Context, taps: Pointer) -> None:
 def _transform(c: Context, taps: Pointer, spectrum: Pointer) -> None:
     g, lanes = c.geometry, c.lanes
     # Rows are not transformed against each other under a window one row high, so each needs a copy.
-    one_row = (g.window.y == 1) & (g.coiled == 0)
+    one_row = (g.window.y == 1) & (g.four_step == 0)
     filled = Axes(g.window.z, select(one_row, g.half, g.window.y), g.window.x)
     for z, y in c.sample_rows(filled):
         row = taps + (z * g.window.y + select(one_row, 0, y)) * g.tap_pitch

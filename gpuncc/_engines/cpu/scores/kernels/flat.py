@@ -16,7 +16,7 @@ from gpuncc._jit import I64, U8, Pointer, Value, Variable, loop, select, when
 _WORD = 64
 
 
-class FlatBox(NamedTuple):
+class WindowPart(NamedTuple):
     """A part of a window."""
 
     start: Axes
@@ -47,13 +47,13 @@ def zero_flat_windows(c: Context, size: Axes) -> None:
                 c.inverse[at] = select((flat >> k).flags(c.lanes), inverse * 0, inverse)
 
 
-def uneven_part(c: Context, size: Axes, corner: Axes) -> FlatBox:
+def uneven_part(c: Context, size: Axes, corner: Axes) -> WindowPart:
     """A box outside which all of a window's samples equal its middle one.
 
     The quietest windows mostly lie just beside flat ones, and share all but an edge with them.
     """
     window, at = c.geometry.window, c.row(corner.z, corner.y) + corner.x
-    box = FlatBox(Axes(*(Variable(0) for _ in window)), Axes(*map(Variable, window)))
+    box = WindowPart(Axes(*(Variable(0) for _ in window)), Axes(*map(Variable, window)))
     for i, n, m, stride, start, stop in zip(corner, size, window, _strides(c), *box, strict=True):
         step = Variable(2)
         with jit.repeat(lambda: (2 * step < m) & (stop - start == m)):

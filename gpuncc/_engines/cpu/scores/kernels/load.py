@@ -15,7 +15,7 @@ _ROWS_AHEAD = 3
 _VECTOR_STEPS = {"uint8": (1, 3), "float32": (1, 2), "float64": (1, 2)}
 
 
-class Survey(NamedTuple):
+class SampleRange(NamedTuple):
     """Of a tile or one of its channels. `check` is 0, or NaN if a sample is not finite."""
 
     low: Value
@@ -24,7 +24,7 @@ class Survey(NamedTuple):
     check: Value
 
 
-class _Surveyor:
+class _RangeFinder:
     def __init__(self, c: Context) -> None:
         self._low, self._high = Variable(c.vector(inf)), Variable(c.vector(-inf))
         self._total, self._check = Variable(c.vector(0)), Variable(c.vector(0))
@@ -37,16 +37,16 @@ class _Surveyor:
         self._check.add(x * 0)
         self._count.add(x.lanes)
 
-    def result(self) -> Survey:
+    def result(self) -> SampleRange:
         low, high = self._low.reduce(minimum), self._high.reduce(maximum)
         # Any centre gives right scores, and the limits give one where the total has overflowed.
         mean = minimum(maximum(self._total.sum() / self._count, low), high)
-        return Survey(low, high, mean, self._check.sum())
+        return SampleRange(low, high, mean, self._check.sum())
 
 
 @jit.subroutine(results=3)
 def load_tile(c: Context, size: Axes, source: Pointer) -> tuple[Value, Value, Value]:
-    """Returns the largest magnitude, the largest deviation from `centres`, and a `Survey.check`."""
+    """Returns the largest magnitude, the largest deviation from `centres`, and a `SampleRange.check`."""
     call = c.call
     loadable = LOADABLE if c.real.bits == 64 else LOADABLE[:5]
     summary = _Summary(c)
@@ -58,19 +58,19 @@ def load_tile(c: Context, size: Axes, source: Pointer) -> tuple[Value, Value, Va
             + select(imaginary, channel - call.complex_channels, channel) * call.channel_stride
         )
         samples = c.samples + channel * c.geometry.plane
-        survey = [Variable(0.0) for _ in Survey._fields]
+        found = [Variable(0.0) for _ in SampleRange._fields]
         for code, dtype in enumerate(loadable):
             with when(call.dtype == code):
                 first = start + select(imaginary, jit.kind_of(dtype).size, 0)
-                for cell, value in zip(survey, _copy(c, size, first, samples, dtype), strict=True):
+                for cell, value in zip(found, _copy(c, size, first, samples, dtype), strict=True):
                     cell.set(value)
-        summary.add(size, channel, Survey(*survey))
+        summary.add(size, channel, SampleRange(*found))
     return summary.result()
 
 
 @jit.subroutine(results=3)
 def mend_tile(c: Context, size: Axes) -> tuple[Value, Value, Value]:
-    """Replace non-finite samples with finite ones, and survey the tile again."""
+    """Replace non-finite samples with finite ones, and found the tile again."""
     lanes, summary = c.lanes, _Summary(c)
     for channel in loop(c.geometry.channels):
         samples = c.samples + channel * c.geometry.plane
@@ -86,7 +86,7 @@ def mend_tile(c: Context, size: Axes) -> tuple[Value, Value, Value]:
             for at in loop(c.row(z, y), c.row(z, y) + size.x, lanes):
                 values = samples.load(at, lanes)
                 samples[at] = select(abs(values) < inf, values, filler)
-        summary.add(size, channel, Survey(*_survey(c, size, samples)))
+        summary.add(size, channel, SampleRange(*_range_of(c, size, samples)))
     return summary.result()
 
 
@@ -106,30 +106,30 @@ def pad(c: Context, size: Axes, samples: Pointer, value: Value) -> None:
 
 
 class _Summary:
-    """Takes each channel's survey, sets its centre and pads it with that, which transforms as 0."""
+    """Takes each channel's found, sets its centre and pads it with that, which transforms as 0."""
 
     def __init__(self, c: Context) -> None:
         self._c = c
         self._largest, self._deviation, self._check = Variable(0.0), Variable(0.0), Variable(0.0)
 
-    def add(self, size: Axes, channel: Value, survey: Survey) -> None:
+    def add(self, size: Axes, channel: Value, found: SampleRange) -> None:
         c = self._c
-        centre = select(c.settings.demean > 0, survey.mean, 0.0)
+        centre = select(c.settings.demean > 0, found.mean, 0.0)
         c.centres[channel] = centre
         pad(c, size, c.samples + channel * c.geometry.plane, centre)
-        self._largest.set(maximum(self._largest, maximum(survey.high, -survey.low)))
-        deviation = maximum(survey.high - centre, centre - survey.low)
+        self._largest.set(maximum(self._largest, maximum(found.high, -found.low)))
+        deviation = maximum(found.high - centre, centre - found.low)
         self._deviation.set(maximum(self._deviation, deviation))
-        self._check.add(survey.check)
+        self._check.add(found.check)
 
     def result(self) -> tuple[Value, Value, Value]:
         return self._largest, self._deviation, self._check
 
 
 @jit.subroutine(results=4)
-def _copy(c: Context, size: Axes, source: Pointer, samples: Pointer, dtype: str) -> Survey:
+def _copy(c: Context, size: Axes, source: Pointer, samples: Pointer, dtype: str) -> SampleRange:
     lanes, strides, kind = c.lanes, c.call.strides, jit.kind_of(dtype)
-    surveyor, copied = _Surveyor(c), Variable(0)
+    finder, copied = _RangeFinder(c), Variable(0)
 
     def rows() -> Iterator[tuple[Pointer, Pointer]]:
         for z, y in c.sample_rows(size):
@@ -146,22 +146,22 @@ def _copy(c: Context, size: Axes, source: Pointer, samples: Pointer, dtype: str)
                     span = row.viewed_as(kind).load(x * step, (lanes - 1) * step + 1)
                     values = jit.shuffle(span, span, range(0, span.lanes, step)).to(c.real)
                     target[x] = values
-                    surveyor.see(values)
-    result = [Variable(value.to(jit.F64)) for value in surveyor.result()]
+                    finder.see(values)
+    result = [Variable(value.to(jit.F64)) for value in finder.result()]
     with when(copied == 0):
         for row, target in rows():
             for x in loop(size.x):
                 target[x] = (row + x * strides.x).viewed_as(kind)[0]
-        for cell, value in zip(result, _survey(c, size, samples), strict=True):
+        for cell, value in zip(result, _range_of(c, size, samples), strict=True):
             cell.set(value)
-    return Survey(*result)
+    return SampleRange(*result)
 
 
 @jit.subroutine(results=4)
-def _survey(c: Context, size: Axes, samples: Pointer) -> Survey:
-    surveyor, first = _Surveyor(c), samples[0]
+def _range_of(c: Context, size: Axes, samples: Pointer) -> SampleRange:
+    finder, first = _RangeFinder(c), samples[0]
     for z, y in c.sample_rows(size):
         for x in loop(0, size.x, c.lanes):
             inside = jit.lane_numbers(c.lanes) < size.x - x
-            surveyor.see(select(inside, samples.load(c.row(z, y) + x, c.lanes), first))
-    return surveyor.result()
+            finder.see(select(inside, samples.load(c.row(z, y) + x, c.lanes), first))
+    return finder.result()

@@ -48,8 +48,8 @@ class Geometry(NamedTuple):
     window: Axes
     channels: Any
     half: Any  # H
-    width: Any  # the tile's, unless it is coiled
-    coiled: Any
+    width: Any  # the tile's, unless it is four-step
+    four_step: Any
     rows: Any  # of a strip: z × H, rounded up to whole lines
     pitch: Any
     plane: Any  # one channel of `samples`
@@ -62,7 +62,7 @@ class Geometry(NamedTuple):
     row_passes: Region
     row_pass_count: Any
     twiddles: Region
-    coil: Region  # the twiddles of a coiled tile, laid out as a spectrum
+    step_twiddles: Region  # the twiddles of a four-step tile, laid out as a spectrum
 
 
 class Filters(NamedTuple):
@@ -70,12 +70,12 @@ class Filters(NamedTuple):
 
     taps : [filter][channel][z][y][tap_pitch], padded with zeros
     spectra : [filter][channel][spectrum]
-    masses : [filter][channel], the sums of the taps' magnitudes
+    l1_norms : [filter][channel], the sums of the taps' magnitudes
     """
 
     taps: Region
     spectra: Region
-    masses: Region
+    l1_norms: Region
 
 
 class Settings(NamedTuple):

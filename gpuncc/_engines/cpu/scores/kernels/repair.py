@@ -6,7 +6,7 @@ from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.context import Context
 from gpuncc._engines.cpu.scores.kernels.direct import ERROR_SHARE
 from gpuncc._engines.cpu.scores.kernels.finish import estimates, numerators, write_row
-from gpuncc._engines.cpu.scores.kernels.flat import FlatBox, uneven_part
+from gpuncc._engines.cpu.scores.kernels.flat import WindowPart, uneven_part
 from gpuncc._engines.cpu.scores.kernels.records import Axes
 from gpuncc._engines.cpu.scores.kernels.spread import LEAST_SPREAD
 from gpuncc._engines.cpu.scores.kernels.window import Taps, exact_score, window_products
@@ -21,12 +21,12 @@ _WORK_PRODUCTS, _WORK_EXACT, _WORK_PER_WINDOW = 1 / 60, 1 / 12, 12
 class Errors(NamedTuple):
     """Bounds on the rounding errors of any numerator and spread in a tile of this `scale`.
 
-    No window's inverse norm is above `worst`.
+    No window's inverse norm is above `largest_inverse`.
     """
 
     numerator: Value
     spread: Value
-    worst: Value
+    largest_inverse: Value
     scale: Value
 
 
@@ -53,7 +53,7 @@ def write_scores(
     safe = _safe_inverse(c, errors)
     for z, y, count in c.window_rows(size):
         with when((number == done) & (work <= limit)):
-            for x in loop(0, select(errors.worst > safe, count, 0), c.lanes):
+            for x in loop(0, select(errors.largest_inverse > safe, count, 0), c.lanes):
                 with when((c.inverse.load(c.row(z, y) + x, c.lanes) > safe).bits() > 0):
                     work.add(_mend(c, size, Axes(z, y, x), errors, taps))
             write_row(c, out, z, y, count)
@@ -70,9 +70,9 @@ def _mend(c: Context, size: Axes, first: Axes, errors: Errors, taps: Taps) -> Va
     lanes = Variable(_doubtful(c, errors, c.inverse.load(at, c.lanes), score).bits())
     with jit.repeat(lambda: lanes > 0):
         lane = lanes.lowest_bit()
-        # The rows of a coiled tile are all one row of samples.
-        x = first.x + lane + c.geometry.coiled * first.y * c.geometry.width
-        box = uneven_part(c, size, Axes(first.z, select(c.geometry.coiled > 0, 0, first.y), x))
+        # The rows of a four-step tile are all one row of samples.
+        x = first.x + lane + c.geometry.four_step * first.y * c.geometry.width
+        box = uneven_part(c, size, Axes(first.z, select(c.geometry.four_step > 0, 0, first.y), x))
         parts, cost = _numerators(c, at + lane, box, errors, taps)
         for place, part in zip(numerators(c, *first), parts, strict=True):
             place[lane] = part
@@ -101,7 +101,7 @@ def _doubtful(c: Context, errors: Errors, inverse: Value, score: Value | float) 
 
 
 def _numerators(
-    c: Context, corner: Value, box: FlatBox, errors: Errors, taps: Taps
+    c: Context, corner: Value, box: WindowPart, errors: Errors, taps: Taps
 ) -> tuple[list[Variable], Value]:
     """What gives the right score with the window's inverse norm, and the work for each sample."""
     parts, cost = [Variable(0.0) for _ in range(c.variant.parts)], Variable(_WORK_EXACT)

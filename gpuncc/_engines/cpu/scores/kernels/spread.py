@@ -15,7 +15,7 @@ LEAST_SPREAD = 1e-36
 @jit.subroutine(results=1)
 def masked_spreads(c: Context, size: Axes, mask: Pointer, weight: Value) -> Value:
     """From `spectra`, whose last channel is that of the squares. Returns the largest inverse."""
-    g, lanes, worst = c.geometry, c.lanes, Variable(c.vector(0))
+    g, lanes, largest_inverse = c.geometry, c.lanes, Variable(c.vector(0))
 
     def absorb(channel: Value, update: Callable[[Value, Value], Value]) -> None:
         backward(c, c.spectra + channel * g.spectrum, mask, 1, c.work)
@@ -29,11 +29,11 @@ def masked_spreads(c: Context, size: Axes, mask: Pointer, weight: Value) -> Valu
     for channel in loop(select(c.settings.demean > 0, g.channels, 0)):
         absorb(channel, lambda spread, total: spread - total * total * share)
     for z, y, count in c.window_rows(size):
-        invert_row(c, c.inverse + c.row(z, y), count, worst)
-    return worst.reduce(maximum)
+        invert_row(c, c.inverse + c.row(z, y), count, largest_inverse)
+    return largest_inverse.reduce(maximum)
 
 
-def invert_row(c: Context, row: Pointer, count: Value, worst: Variable) -> None:
+def invert_row(c: Context, row: Pointer, count: Value, largest_inverse: Variable) -> None:
     """Spreads to inverse norms, with zeros after the last window.
 
     A loop of its own, since as the tail of the sweep's long chain it would stall that.
@@ -45,6 +45,6 @@ def invert_row(c: Context, row: Pointer, count: Value, worst: Variable) -> None:
     last = (count - 1) // c.lanes * c.lanes
     for x in loop(0, last, c.lanes):
         row[x] = inverse = inverse_at(x)
-        worst.set(maximum(inverse, worst))
+        largest_inverse.set(maximum(inverse, largest_inverse))
     row[last] = inverse = select(jit.lane_numbers(c.lanes) < count - last, inverse_at(last), 0)
-    worst.set(maximum(inverse, worst))
+    largest_inverse.set(maximum(inverse, largest_inverse))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.context import Context, unit_scale
-from gpuncc._engines.cpu.scores.kernels.flat import FlatBox
+from gpuncc._engines.cpu.scores.kernels.flat import WindowPart
 from gpuncc._engines.cpu.scores.kernels.records import Axes
 from gpuncc._jit import F64, Pointer, Value, Variable, loop, maximum, select
 
@@ -22,7 +22,7 @@ class Taps(NamedTuple):
 
 @jit.subroutine(results=3)
 def window_products(
-    c: Context, corner: Value, box: FlatBox, taps: Taps, scale: Value
+    c: Context, corner: Value, box: WindowPart, taps: Taps, scale: Value
 ) -> list[Value]:
     """Both parts, from differences to a typical sample of the window, and an error bound."""
     g, lanes, scale = c.geometry, c.lanes, scale.to(c.real)
@@ -54,10 +54,10 @@ def window_products(
 
 
 @jit.subroutine(results=2)
-def exact_score(c: Context, corner: Value, box: FlatBox, taps: Taps) -> list[Value]:
+def exact_score(c: Context, corner: Value, box: WindowPart, taps: Taps) -> list[Value]:
     """In float64, on differences from one of the window's own samples, which lose nothing."""
     g, parts, demean = c.geometry, range(c.variant.parts), c.settings.demean > 0
-    channel_taps, whole = c.channel_taps(), FlatBox(Axes(0, 0, 0), g.window)
+    channel_taps, whole = c.channel_taps(), WindowPart(Axes(0, 0, 0), g.window)
 
     def window(channel: Value) -> tuple[Pointer, Value]:
         samples = c.samples + (channel * g.plane + corner)
@@ -117,13 +117,13 @@ def middle(c: Context) -> Value:
     return c.row(window.z // 2, window.y // 2) + window.x // 2
 
 
-def _either(condition: Value, yes: FlatBox, no: FlatBox) -> FlatBox:
+def _either(condition: Value, yes: WindowPart, no: WindowPart) -> WindowPart:
     ends = zip(yes, no, strict=True)
-    return FlatBox(*(Axes(*map(partial(select, condition), *pair)) for pair in ends))
+    return WindowPart(*(Axes(*map(partial(select, condition), *pair)) for pair in ends))
 
 
 def _taps(
-    c: Context, samples: Pointer, box: FlatBox, taps: Taps, deviation: Callable[[Value], Value]
+    c: Context, samples: Pointer, box: WindowPart, taps: Taps, deviation: Callable[[Value], Value]
 ) -> Iterator[tuple[Value, Value, Value]]:
     """Loop over a window: deviations, 0 where they have no weight; those times w; the tap."""
     g, lanes = c.geometry, c.wide_lanes
