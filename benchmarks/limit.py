@@ -27,7 +27,7 @@ from gpuncc._engines.cpu.scores.kernels.records import Arguments, Axes, Variant
 from gpuncc._engines.cpu.scores.schedule import operations
 from gpuncc._jit.threads import run_kernel
 
-_VARIANT, _LENGTH, _REPEATS = Variant("float32", "float32", False, 1), 64, 5000
+_VARIANT, _LENGTH, _REPEATS = Variant("float32", False, 1, False), 64, 5000
 # Each repeat goes there and back.
 _OPERATIONS = 2 * _REPEATS * _LENGTH * operations(_LENGTH)
 

@@ -74,6 +74,12 @@ class Problem:
         return int(self.templates.shape[2])
 
     @property
+    def may_have_holes(self) -> bool:
+        """Whether samples may be missing, by ``present`` or as NaN that is omitted."""
+        omits = self.options.nan_policy == "omit" and self.frame_dtype.kind in "fc"
+        return self.has_missing or omits
+
+    @property
     def score_dtype(self) -> np.dtype[Any]:
         return np.result_type(
             self.precision, np.complex64 if self.part == "complex" else np.float32
@@ -145,6 +151,11 @@ class Replaying(Protocol):
 
         They have the leading shape `batch`. A result of None leaves the work to `peaks`.
         """
+
+
+def least_overlap(options: Options) -> float:
+    """The share of a template's weight that a window needs, less what rounding may take from it."""
+    return options.min_overlap * (1 - 2.0**-47)
 
 
 def refuse_non_finite() -> NoReturn:

@@ -1,15 +1,15 @@
 """Scores on the CPU: one kernel takes a tile through every stage while it is in cache."""
 
+from gpuncc._engines.cpu.scores.plan import holds_exactly
 from gpuncc._engines.cpu.scores.scorer import CpuScorer
 from gpuncc._engines.interface.scores import Problem, Scorer
 
 
 def engine(problem: Problem) -> Scorer | None:
-    is_long_double = problem.frame_dtype.char in "gG"
-    if (
-        problem.has_missing
-        or is_long_double
-        or (problem.part == "complex" and not problem.is_complex)
-    ):
+    if problem.frame_dtype.char in "gG" or (problem.part == "complex" and not problem.is_complex):
+        return None
+    # What a mask or holes leave of a template can be scored only from its own values.
+    is_partial = problem.weights is not None or problem.may_have_holes
+    if is_partial and not holds_exactly("float64", problem.templates):
         return None
     return CpuScorer(problem)

@@ -23,8 +23,11 @@ def score_portably(problem: Problem, chunk: Chunk, out: Array) -> None:
             piece = chunk._replace(bank=chunk.bank[half])
         else:
             overlap = 0 if axis < 3 else problem.window[axis - 3] - 1
+            span, present = slice(half.start, half.stop + overlap), chunk.present
             piece = chunk._replace(
-                frames=frames[(*before, slice(half.start, half.stop + overlap))],
+                frames=frames[(*before, span)],
+                # Flags have no axis of channels.
+                present=None if present is None else present[(*before[axis > 2 :], span)],
                 groups=chunk.groups[half] if axis == 0 else chunk.groups,
             )
         score_portably(problem, piece, out[(*before, half)])

@@ -8,7 +8,7 @@ import numpy as np
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.fft import last_radix
 from gpuncc._engines.cpu.scores.kernels.moments import Plain, Split
-from gpuncc._engines.cpu.scores.kernels.records import Axes, Geometry, Scratch, Variant
+from gpuncc._engines.cpu.scores.kernels.records import MARK_PLANES, MOST_LISTED_HOLES, Axes, Geometry, Scratch, Variant
 from gpuncc._engines.cpu.scores.schedule import Schedule, four_step_twiddles
 from gpuncc._jit.threads import aligned_empty
 
@@ -51,17 +51,25 @@ def tile_buffers(
     plane = grid.z * grid.y * pitch + 4 * _CACHE_LINE
     strip, spectrum = 2 * lanes * rows + line, 2 * rows * grid.x + line
     sums = (Split if variant.work == "float64" else Plain).count
+    work = grid.x // lanes * strip * size
+    windows = (plane - ((window.z - 1) * tile.y + window.y - 1) * pitch) * size
+    mark_words = round_up(plane // 64 + 16, 8)
     sizes = {
         "samples": (line + channels * plane) * size,
-        "work": variant.parts * grid.x // lanes * strip * size,
+        "work": variant.parts * work,
         "line": 2 * lanes * grid.x * size,
-        "spectra": (channels + variant.masked) * spectrum * size * stores,
-        "inverse": (plane - ((window.z - 1) * tile.y + window.y - 1) * pitch) * size,
+        "spectra": (channels + variant.masked + variant.holes) * spectrum * size * stores,
+        "inverse": windows,
         "column_sums": sums * (tile.x + 3 * lanes) * 8 * (window.z * window.y > 1),
         "plane_sums": sums * tile.y * pitch * 8 * (window.z > 1),
-        "flat_marks": plane // 8 + 2 * _CACHE_LINE,
-        "finite_marks": plane // 8 + 2 * _CACHE_LINE,
+        "marks": len(MARK_PLANES) * mark_words * 8,
         "centres": channels * size,
+        "levels": 2 * channels * 8,
+        "hole_list": (MOST_LISTED_HOLES + 1) * 8 * variant.holes,
+        "overlaps": windows * variant.holes,
+        "means": ((channels - 1) * plane * size + windows) * variant.holes,
+        "frame_inverse": windows * variant.holes,
+        "hole_sums": (1 + variant.parts * channels) * work * variant.holes,
     }
     regions, end = {}, 0
     for name, length in sizes.items():
@@ -92,6 +100,7 @@ def tile_buffers(
         strip=strip,
         spectrum=spectrum,
         tap_pitch=round_up(window.x, lanes),
+        mark_words=mark_words,
         scratch=Scratch(**regions),
         column_passes=jit.region_of(arrays[0]),
         column_pass_count=len(columns),

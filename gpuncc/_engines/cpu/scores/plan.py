@@ -9,27 +9,29 @@ import numpy as np
 
 from gpuncc import _jit as jit
 from gpuncc._backend import Array
-from gpuncc._engines.cpu.scores.geometry import TileBuffers
+from gpuncc._engines.cpu.scores.geometry import TileBuffers, lanes_of
 from gpuncc._engines.cpu.scores.kernels.records import (
     DONE,
+    OMIT,
+    PROPAGATE,
+    REPORT,
     Arguments,
     Call,
     Filters,
     Geometry,
+    MaskSummary,
     Queue,
     Settings,
     Variant,
 )
 from gpuncc._engines.cpu.scores.kernels.tile import score_tiles
 from gpuncc._engines.cpu.scores.route import SAMPLES_PER_THREAD
-from gpuncc._engines.interface.scores import Problem
+from gpuncc._engines.interface.scores import TOLERANCE, Problem, least_overlap
 from gpuncc._jit.threads import aligned_empty, run_kernel
-from gpuncc._math.standardise import real_parts, standardise
+from gpuncc._math.standardise import standardise
 
 Launch = Callable[[], None]
 
-# Templates are standardised this many samples at a time, so that the passes stay in cache.
-_BLOCK = 2**15
 _QUEUE, _GEOMETRY, _SETTINGS, _CALL = (jit.words_of(Arguments, name) for name in Arguments._fields)
 
 
@@ -52,53 +54,49 @@ class Plan:
         direct: bool,
     ) -> None:
         self._kernel, self._buffers, g = scoring_kernel(variant), buffers, buffers.geometry
-        # The kernel standardises the common kind of template, in a fraction of NumPy's time.
-        raw = variant.work == "float32" and g.channels == 1 and np.can_cast(templates.dtype, "f4")
-        if raw:
-            taps = _padded(len(templates), variant.work, g)
-            taps[..., : g.window.x] = templates.reshape(-1, *g.window)
-        else:
-            taps = _template_taps(problem, variant, g, templates, weights)
-        masks = _padded(0 if weights is None else len(weights), variant.work, g)
-        facts = np.ones((len(masks), 2))
-        if weights is not None:
-            masks[..., : g.window.x] = weights.reshape(-1, *g.window)
-            rows = weights.reshape(len(weights), -1)
-            # Repairs are quickest if the heaviest sample is the middle one.
-            middle = np.ravel_multi_index([m // 2 for m in g.window], g.window)
-            heaviest = np.where(rows[:, middle] == 1, middle, rows.argmax(axis=1))
-            z, y, x = np.unravel_index(heaviest, g.window)
-            # The heaviest weight is 1, except in a broken template.
-            facts[:, 0], facts[:, 1] = (
-                np.maximum(rows.sum(axis=1), 1),
-                (z * g.tile.y + y) * g.pitch + x,
-            )
+        options, count = problem.options, len(templates)
+        masks, summaries = _masks(problem, variant, g, weights)
+        channels = count * variant.parts * g.channels
+        first_squares = channels + len(masks)
+        transformed = first_squares + count * variant.holes
+        # Sums over holes read up to a vector past either end of a row of taps.
+        slack, shape = lanes_of(variant.work), (g.window.z, g.window.y, g.tap_pitch)
+        filters = transformed + channels * variant.holes
+        block = np.zeros(filters * prod(shape) + 2 * slack, variant.work)
+        taps = block[slack:-slack].reshape(filters, *shape)[..., : g.window.x]
+        _copy_channels(problem, templates, taps[:channels].reshape(count, -1, g.channels, *g.window))
+        taps[channels:first_squares] = masks
+        taps[transformed:] = taps[: filters - transformed]
 
-        self._arrays = [facts]
-        filters = []
-        for array in (taps, masks):
-            spectra = aligned_empty(0 if direct else len(array) * g.spectrum, array.dtype)
-            self._arrays += [array, spectra, np.empty(len(array), array.dtype)]
-            filters.append(Filters(*map(jit.region_of, self._arrays[-3:])))
+        spectra = aligned_empty(0 if direct else transformed * g.spectrum, block.dtype)
+        self._arrays = (block, spectra, np.empty(transformed, block.dtype), summaries)
         self.nbytes = sum(array.nbytes for array in self._arrays)
+        padded, *regions, summary_region = map(jit.region_of, self._arrays)
+        policies = {"propagate": PROPAGATE, "omit": OMIT if variant.holes else REPORT}
         settings = Settings(
-            templates=filters[0],
-            masks=filters[1],
-            template_filters=len(taps),
-            mask_facts=jit.region_of(facts),
-            mask_step=len(masks) > 1,
-            raw_taps=raw,
+            filters=Filters(
+                padded._replace(address=padded.address + slack * block.itemsize),
+                *regions,
+                first_mask=channels,
+                first_support=first_squares - len(summaries),
+                first_squares=first_squares,
+                first_original=transformed,
+            ),
+            templates=count,
+            mask_summaries=summary_region,
+            mask_step=len(summaries) > 1,
             direct=direct,
-            demean=problem.options.demean,
+            demean=options.demean,
             modulus=problem.part == "abs",
-            # Whether a NaN has weight under a mask is left to the portable engine.
-            mends=problem.options.nan_policy == "propagate" and not variant.masked,
+            nan_policy=policies.get(options.nan_policy, REPORT),
+            result_bytes=np.dtype(problem.precision).itemsize,
+            tolerance=TOLERANCE[problem.precision],
         )
         self._words = np.zeros(jit.word_count(Arguments), np.int64)
         self._words[_GEOMETRY], self._words[_SETTINGS] = buffers.words, jit.pack(settings)
-        count = len(taps) + len(masks)
-        threads = min(problem.workers, count, 1 + count * prod(g.tile) // SAMPLES_PER_THREAD)
-        self.launch(None, count, DONE, threads)()
+        tasks = count + len(masks)
+        threads = min(problem.workers, tasks, 1 + transformed * prod(g.tile) // SAMPLES_PER_THREAD)
+        self.launch(None, tasks, DONE, threads)()
 
     def launch(self, call: Call | None, tasks: int, wanted: int, threads: int) -> Launch:
         """A function that runs the kernel, as often as it is called. See `Queue` for `wanted`."""
@@ -110,34 +108,50 @@ class Plan:
         return lambda: run_kernel(self._kernel, words, self._buffers.scratch_bytes, threads)
 
 
-def _padded(count: int, precision: str, g: Geometry) -> np.ndarray[Any, Any]:
-    return np.zeros((count, g.window.z, g.window.y, g.tap_pitch), precision)
+def holds_exactly(precision: str, values: Array) -> bool:
+    """Whether a cast to this precision, part by part, loses nothing."""
+    if values.dtype.kind in "iu" and values.dtype.itemsize == 8:
+        largest = max(-int(values.min(initial=0)), int(values.max(initial=0)))
+        return precision == "float64" and largest <= 2**53
+    return np.can_cast(values.real.dtype, precision)
 
 
-def _template_taps(
-    problem: Problem, variant: Variant, g: Geometry, templates: Array, weights: Array | None
-) -> np.ndarray[Any, Any]:
-    """w (t − t̄) / ‖t‖ as real channels. The imaginary part of a score is the real part for i·t."""
-    count, size = len(templates), prod(g.window)
-    taps = _padded(count * variant.parts * g.channels, variant.work, g)
-    target = taps.reshape(count, variant.parts, g.channels, *taps.shape[1:])[..., : g.window.x]
-    step = max(1, _BLOCK // (size * g.channels))
-    for first in range(0, count, step):
-        some = slice(first, first + step)
-        w = (
-            None
-            if weights is None
-            else weights[some if len(weights) > 1 else ...].reshape(-1, 1, size)
-        )
+def _copy_channels(problem: Problem, templates: Array, target: Array) -> None:
+    """Into (T, parts, real channels, z, y, x). A score's imaginary part is its real part for i·t."""
+    if not holds_exactly(target.dtype.name, templates):
+        # Deviations bear the rounding that the values would not. There is no mask or hole here.
+        rows = templates.reshape(*templates.shape[:2], -1)
         with np.errstate(all="ignore"):
-            unit = standardise(
-                np, templates[some].reshape(-1, problem.channels, size), w, problem.options.demean
-            )
-            if w is not None:
-                unit = unit * np.sqrt(w)
-            if problem.is_complex:
-                unit = unit.astype(np.complex128)
-            for part in range(variant.parts):
-                turned = unit * 1j if part else unit
-                target[some, part] = real_parts(np, turned).reshape(-1, g.channels, *g.window)
-    return taps
+            templates = standardise(np, rows, None, problem.options.demean)
+    channels = problem.channels
+    values = templates.reshape(len(target), channels, *target.shape[3:])
+    target[:, 0, :channels] = values.real
+    if values.dtype.kind == "c":
+        target[:, 0, channels:] = values.imag
+    if target.shape[1] > 1:
+        target[:, 1, :channels], target[:, 1, channels:] = -values.imag.astype(float), values.real
+
+
+def _masks(
+    problem: Problem, variant: Variant, g: Geometry, weights: Array | None
+) -> tuple[Array, Array]:
+    """The masks and any supports (see `Filters`), and a `MaskSummary` for each mask."""
+    if weights is None and not variant.holes:
+        return np.empty((0, *g.window)), np.empty(0)
+    rows = np.ones((1, prod(g.window))) if weights is None else weights.reshape(len(weights), -1)
+    # Repairs are quickest if the heaviest sample is the middle one.
+    middle = np.ravel_multi_index([m // 2 for m in g.window], g.window)
+    z, y, x = np.unravel_index(np.where(rows[:, middle] == 1, middle, rows.argmax(1)), g.window)
+    # Only a broken template has no weight.
+    total, support = np.maximum(rows.sum(axis=1), 1), rows > 0
+    lightest = rows.min(axis=1, where=support, initial=1)
+    spare = total - least_overlap(problem.options) * total
+    summary = MaskSummary(
+        total=total,
+        spare=np.where(lightest == 1, np.floor(spare), spare),
+        lightest=lightest,
+        heaviest_sample=(z * g.tile.y + y) * g.pitch + x,
+        heaviest_tap=(z * g.window.y + y) * g.tap_pitch + x,
+    )
+    masks = rows if lightest.min() == 1 else np.concatenate([rows, support])
+    return masks.reshape(-1, *g.window), np.stack(summary, axis=1)

@@ -25,17 +25,13 @@ _LONGEST_STACKED = 2048
 
 
 class Route(NamedTuple):
-    """If `stacked`, a batch of 1-D frames is searched as one image, with a window one row high.
-
-    `room_for_float64` says whether the budget also holds this grid at twice the precision.
-    """
+    """If `stacked`, a batch of 1-D frames is searched as one image, with a window one row high."""
 
     grid: Axes
     four_step: bool
     direct: bool
     stacked: bool
     stores: bool
-    room_for_float64: bool
     shape: Axes
     tiles: Axes
     bank_parts: int
@@ -80,7 +76,6 @@ def find_route(search: RouteKey, variant: Variant, frames: Shape, bank: int) -> 
         direct=direct,
         stacked=len(frames) == 4 and not work.four_step,
         stores=work.forward + work.backward > 2,
-        room_for_float64=3 * needed_bytes(work, grid) <= work.budget,
         shape=work.shape,
         tiles=tiles,
         bank_parts=parts,
@@ -89,14 +84,18 @@ def find_route(search: RouteKey, variant: Variant, frames: Shape, bank: int) -> 
     )
 
 
+def has_room(search: RouteKey, variant: Variant, frames: Shape, bank: int, route: Route) -> bool:
+    """Whether the budget holds another variant on this route's grid."""
+    work = _workload(search, variant, frames, bank)._replace(threads=route.threads)
+    return bool(needed_bytes(work, route.grid) <= work.budget)
+
+
 @lru_cache(maxsize=256)
 def least_bytes(search: RouteKey, variant: Variant, tile: Shape) -> tuple[int, int]:
     """One thread's scratch, and the bytes of one template, on the smallest efficient grid."""
     work = _workload(search, variant, (1, 1, 1, *tile), 2)
     plane = plane_bytes(work, small_grid(work))
-    # Standardising a template passes through several float64 copies of it.
-    preparation = 64 * search.channels * prod(search.window)
-    return plane * work.planes + preparation, plane * work.filters // 2
+    return plane * work.planes, plane * work.filters // 2
 
 
 @lru_cache(maxsize=256)
@@ -108,6 +107,13 @@ def _workload(search: RouteKey, variant: Variant, frames: Shape, bank: int) -> W
         shape, batch = shape._replace(y=batch), 1
     forward = channels + variant.masked
     backward = bank * variant.parts + forward * variant.masked
+    filters = variant.parts * channels + 2 * variant.masked
+    hole_planes = 0
+    if variant.holes:
+        sums = 1 + variant.parts * channels
+        forward, backward = forward + 1, backward + 1 + bank * sums
+        # A mask, the squares and the original values; and the buffers of `kernels.holes`.
+        filters, hole_planes = filters + 1 + sums, 2 + channels + sums
     stored = forward if forward + backward > 2 else 0
     # Sums down z keep a few slices, and a four-step tile has a twiddle for each sample.
     extra = len(frames) == 6 or (len(frames) == 4 and not stacked)
@@ -116,14 +122,14 @@ def _workload(search: RouteKey, variant: Variant, frames: Shape, bank: int) -> W
         window=three_axes(search.window, 1),
         four_step=len(frames) == 4 and not stacked,
         frames=groups * batch,
-        # Masked spreads need the transforms anyway.
-        taps=0 if variant.masked else channels * prod(search.window),
+        # Masks and holes need the transforms anyway.
+        taps=0 if variant.masked or variant.holes else channels * prod(search.window),
         forward=forward,
         backward=backward,
         # Samples, work, inverse norms, spectra, and the template that streams past them.
-        planes=channels + variant.parts + 1 + stored + extra + channels * variant.parts,
+        planes=(channels + 1) * (variant.parts + 1) + stored + extra + hole_planes,
         # Taps are no larger than spectra.
-        filters=2 * groups * bank * (variant.parts * channels + variant.masked),
+        filters=2 * groups * bank * filters,
         lanes=lanes,
         itemsize=np.dtype(variant.work).itemsize,
         threads=min(search.workers, 1 + prod(frames) * bank // SAMPLES_PER_THREAD),

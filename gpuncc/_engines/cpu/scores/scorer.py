@@ -6,6 +6,8 @@ import numpy as np
 
 from gpuncc import _jit as jit
 from gpuncc._backend import Array, Shape
+from gpuncc._backend.errors import CompileError
+from gpuncc._engines import cpu
 from gpuncc._engines.cpu.scores.fallback import score_portably
 from gpuncc._engines.cpu.scores.geometry import tile_buffers
 from gpuncc._engines.cpu.scores.kernels.records import (
@@ -17,16 +19,18 @@ from gpuncc._engines.cpu.scores.kernels.records import (
     Variant,
 )
 from gpuncc._engines.cpu.scores.peaks import PeakSearch
-from gpuncc._engines.cpu.scores.plan import Plan
+from gpuncc._engines.cpu.scores.plan import Plan, holds_exactly
 from gpuncc._engines.cpu.scores.replay import Replay
-from gpuncc._engines.cpu.scores.route import Route, RouteKey, find_route, least_bytes, three_axes
+from gpuncc._engines.cpu.scores.route import Route, RouteKey, find_route, has_room, least_bytes, three_axes
 from gpuncc._engines.interface.scores import Chunk, Cost, Problem, refuse_non_finite
 from gpuncc._jit.threads import scratch
 from gpuncc._math.local_peaks import Candidates, candidates_in
 from gpuncc._math.peaks import Peaks
 
 _DTYPE_CODES = {np.dtype(name): code for code, name in enumerate(LOADABLE)}
-_EXACT_INTEGERS = 2**53
+_NO_FLAGS = np.empty((0, 0, 0), bool)
+# float32 transforms count the holes in a window of this many samples to within a quarter.
+_FLOAT32_COUNTS = 2**18
 # Larger jobs take the kernel long enough to hide the time spent describing them.
 _REPLAYED_SAMPLES = 2**17
 
@@ -50,9 +54,10 @@ class CpuScorer:
         # A masked spread is a difference of correlations, and float32 would leave it few digits.
         single = problem.precision == "float32" and np.can_cast(part, np.float32) and not masked
         parts = 2 if problem.is_complex and problem.part != "real" else 1
-        self._variant = Variant(
-            "float32" if single else "float64", problem.precision, masked, parts
-        )
+        plain = Variant("float32" if single else "float64", masked, parts, holes=False)
+        single &= prod(problem.window) <= _FLOAT32_COUNTS and holds_exactly("f4", problem.templates)
+        self._with_holes = plain._replace(work="float32" if single else "float64", holes=True)
+        self._variant = self._with_holes if problem.has_missing else plain
         self._search = RouteKey.of(problem)
         self._routes: dict[tuple[Variant, Shape, int], Route] = {}
 
@@ -60,20 +65,31 @@ class CpuScorer:
         problem = self._problem
         converted = self._input.itemsize * problem.channels * (self._input != problem.frame_dtype)
         per_map = prod(problem.map_shape(tile)) * self._score_dtype.itemsize + 64
-        fixed, per_template = least_bytes(self._search, self._variant, tile)
+        variant = self._with_holes if problem.may_have_holes else self._variant
+        fixed, per_template = least_bytes(self._search, variant, tile)
+        if not holds_exactly(variant.work, problem.templates):
+            # Standardising such a template passes through several float64 copies of it.
+            per_template += 64 * self._search.channels * prod(problem.window)
         return Cost(*(2 * n for n in (fixed, converted * prod(tile), per_template, per_map)))
 
     def scores(self, chunk: Chunk, out: Array | None = None) -> Array:
         problem, frames = self._problem, chunk.frames
         if out is None:
             out = np.empty(self._maps_shape(chunk), self._score_dtype)
-        exact = not self._long_integers or max(-int(frames.min()), frames.max()) <= _EXACT_INTEGERS
-        if not (
-            exact and self._run(self._variant, chunk, frames.astype(self._input, copy=False), out)
-        ):
-            score_portably(problem, chunk, out)
-        elif problem.broken is not None:
-            out.swapaxes(1, 2)[problem.broken[_templates_of(chunk)]] = np.nan
+        if cpu.is_usable() and (not self._long_integers or holds_exactly("float64", frames)):
+            present = chunk.present
+            if present is not None and present.strides[-1] != 1:
+                present = np.ascontiguousarray(present)
+            loadable = chunk._replace(frames=frames.astype(self._input, copy=False), present=present)
+            try:
+                self._run(self._variant, loadable, out)
+            except CompileError as error:
+                cpu.give_up(error)
+            else:
+                if problem.broken is not None:
+                    out.swapaxes(1, 2)[chunk.pick(problem.broken)] = np.nan
+                return out
+        score_portably(problem, chunk, out)
         return out
 
     def peaks(self, chunk: Chunk) -> Peaks:
@@ -88,7 +104,7 @@ class CpuScorer:
     def replays(self, chunk: Chunk) -> bool:
         frames, problem = chunk.frames, self._problem
         route = self._route(self._variant, frames.shape, len(chunk.bank))
-        plain = frames.dtype == self._input and problem.broken is None
+        plain = frames.dtype == self._input and problem.broken is None and chunk.present is None
         small = route.threads == 1 and frames.size * len(chunk.bank) <= _REPLAYED_SAMPLES
         # Its buffers outlast the call, which a limit on memory does not allow for.
         return plain and small and problem.options.max_memory is None
@@ -97,28 +113,29 @@ class CpuScorer:
         route = self._route(self._variant, chunk.frames.shape, len(chunk.bank))
         maps = np.empty(self._maps_shape(chunk), self._score_dtype)
         states = np.empty(route.tasks, np.uint8)
-        call = self._call(route, chunk.frames, maps, states)
+        call = self._call(route, chunk, maps, states)
         score = self._plan(self._variant, route, chunk).launch(call, route.tasks, WAITING, 1)
         return Replay(held, score, states, PeakSearch(maps, chunk.core, batch))
 
-    def _run(self, variant: Variant, chunk: Chunk, frames: Array, out: Array) -> bool:
-        """Whether the kernel could fill `out`."""
-        route = self._route(variant, frames.shape, len(chunk.bank))
+    def _run(self, variant: Variant, chunk: Chunk, out: Array) -> None:
+        """Tiles that one variant hands back go to the next, on the same grid if there is room."""
+        shapes = chunk.frames.shape, len(chunk.bank)
+        route, wanted = self._route(variant, *shapes), WAITING
         states = np.full(route.tasks, WAITING, np.uint8)
-        call = self._call(route, frames, out, states)
-        self._plan(variant, route, chunk).launch(call, route.tasks, WAITING, route.threads)()
-        left = states.tobytes()
-        if NOT_FINITE in left:
-            if self._problem.options.nan_policy == "raise":
-                refuse_non_finite()
-            return False
-        if NEEDS_FLOAT64 in left:
-            wider = variant._replace(work="float64")
-            if not route.room_for_float64:
-                return self._run(wider, chunk, frames, out)
-            plan = self._plan(wider, route, chunk)
-            plan.launch(call, route.tasks, NEEDS_FLOAT64, route.threads)()
-        return True
+        call = self._call(route, chunk, out, states)
+        while True:
+            self._plan(variant, route, chunk).launch(call, route.tasks, wanted, route.threads)()
+            left = states.tobytes()
+            if NOT_FINITE in left:
+                if self._problem.options.nan_policy == "raise":
+                    refuse_non_finite()
+                variant, wanted = self._with_holes, NOT_FINITE
+            elif NEEDS_FLOAT64 in left:
+                variant, wanted = variant._replace(work="float64"), NEEDS_FLOAT64
+            else:
+                return
+            if not has_room(self._search, variant, *shapes, route):
+                return self._run(variant, chunk, out)
 
     def _route(self, variant: Variant, frames: Shape, bank: int) -> Route:
         key = variant, frames, bank
@@ -126,13 +143,15 @@ class CpuScorer:
             self._routes[key] = find_route(self._search, *key)
         return self._routes[key]
 
-    def _call(self, route: Route, frames: Array, out: Array, states: Array) -> Call:
-        size = out.itemsize // (1 + (self._problem.part == "complex"))
+    def _call(self, route: Route, chunk: Chunk, out: Array, states: Array) -> Call:
+        frames, present = chunk.frames, _NO_FLAGS if chunk.present is None else chunk.present
         group, frame, channel, *strides = frames.strides
-        out_group, out_frame, out_bank, *out_strides = (stride // size for stride in out.strides)
-        out_strides[-1] = out.itemsize // size
+        present_group, present_frame, *present_strides = present.strides
+        out_group, out_frame, out_bank, *out_strides = out.strides
+        out_strides[-1] = out.itemsize
         if route.stacked:
             strides, out_strides = [frame, *strides], [out_frame, *out_strides]
+            present_strides = [present_frame, *present_strides]
         elif route.four_step:
             out_strides = [route.grid.x * out_strides[0], *out_strides]
         return Call(
@@ -145,6 +164,11 @@ class CpuScorer:
             channel_stride=channel,
             strides=three_axes(strides, 0),
             shape=route.shape,
+            present=jit.region_of(present),
+            has_present=chunk.present is not None,
+            present_group_stride=present_group,
+            present_frame_stride=present_frame,
+            present_strides=three_axes(present_strides, 0),
             out=jit.region_of(out),
             out_group_stride=out_group,
             out_frame_stride=out_frame,
@@ -164,19 +188,15 @@ class CpuScorer:
         problem = self._problem
 
         def prepare() -> Plan:
-            some, window = _templates_of(chunk), three_axes(problem.window, 1)
-            templates = problem.templates[some].reshape(-1, problem.channels, *problem.window)
+            templates = chunk.pick(problem.templates).reshape(-1, problem.channels, *problem.window)
             weights = None
             if problem.weights is not None:
-                weights = problem.weights[some].reshape(-1, *problem.window)
+                weights = chunk.pick(problem.weights).reshape(-1, *problem.window)
                 weights = weights[:1] if (weights == weights[0]).all() else weights
-            channels = self._search.channels
-            buffers = tile_buffers(variant, route.grid, route.four_step, window, channels, route.stores)
-            return Plan(problem, variant, buffers, templates, weights, route.direct)
+            sizes = three_axes(problem.window, 1), self._search.channels
+            stores, direct = route.stores or variant.holes, route.direct and not variant.holes
+            buffers = tile_buffers(variant, route.grid, route.four_step, *sizes, stores)
+            return Plan(problem, variant, buffers, templates, weights, direct)
 
-        key = (variant, problem.arrangement, problem.is_complex, problem.part)
+        key = (variant, problem.arrangement, problem.is_complex, problem.part, problem.precision)
         return problem.cache.get((key, route[:3], chunk.groups, chunk.bank), prepare)
-
-
-def _templates_of(chunk: Chunk) -> tuple[slice, slice]:
-    return slice(chunk.groups.start, chunk.groups.stop), slice(chunk.bank.start, chunk.bank.stop)

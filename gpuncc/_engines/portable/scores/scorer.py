@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuncc._backend import Array, Shape
 from gpuncc._backend.fft import fast_length
-from gpuncc._engines.interface.scores import TOLERANCE, Chunk, Cost, Problem, refuse_non_finite
+from gpuncc._engines.interface.scores import TOLERANCE, Chunk, Cost, Problem, least_overlap, refuse_non_finite
 from gpuncc._engines.portable.scores.kaso import Kaso
 from gpuncc._engines.portable.scores.lewis import Direct, Lewis
 from gpuncc._engines.portable.scores.luo import Luo
@@ -19,7 +19,7 @@ from gpuncc._engines.portable.scores.repair import RawSamples, repair
 from gpuncc._math.local_peaks import Candidates, candidates_in
 from gpuncc._math.peaks import Peaks, best_windows
 from gpuncc._math.sliding import flat_windows, sliding
-from gpuncc._math.standardise import ROUNDOFF, centre, standardise
+from gpuncc._math.standardise import centre, standardise
 
 _METHODS: dict[str, type[Method]] = {
     "auto": Lewis,
@@ -41,8 +41,7 @@ class PortableScorer:
         plane = (16 if problem.is_complex else 8) * prod(map(fast_length, tile))
         channels = problem.channels
         # Counts of the float64 planes alive at once; tests/plan/test_memory.py checks them.
-        missing = problem.has_missing or problem.options.nan_policy == "omit"
-        per_map = 10 + 9 * channels + (4 + 3 * channels) * missing
+        per_map = 10 + 9 * channels + (4 + 3 * channels) * problem.may_have_holes
         return Cost(
             2 * plane, (3 + 6 * channels) * plane, (3 + 2 * channels) * plane, per_map * plane
         )
@@ -97,7 +96,7 @@ class PortableScorer:
         # `decided` if its overlap is surely enough.
         per_template = (len(chunk.groups), 1, len(chunk.bank), *[1] * (1 + len(problem.window)))
         undefined = place.full((), False, xp.bool)
-        least = options.min_overlap * (1 - 64 * ROUNDOFF) * kernels.total_weight
+        least = least_overlap(options) * kernels.total_weight
         decided = ~undefined
         if overlap is not None:
             empty = ~sliding(xp.logical_or, present, problem.window)[:, :, None, None, ...]

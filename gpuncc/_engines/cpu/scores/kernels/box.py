@@ -4,12 +4,13 @@ The sums run down z for whole planes, down y for a row of column sums, and along
 registers. They leave the memory bus idle, so they also fetch what the next stages will want.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.context import Context
 from gpuncc._engines.cpu.scores.kernels.finish import out_row
+from gpuncc._engines.cpu.scores.kernels.holes import Holes
 from gpuncc._engines.cpu.scores.kernels.moments import (
     Moments,
     Plain,
@@ -32,11 +33,11 @@ class Prefetch(NamedTuple):
 
 @jit.subroutine(results=2)
 def box_spreads(
-    c: Context, size: Axes, scale: Value, wanted: Prefetch, known_energy: Value, split: bool
+    c: Context, size: Axes, scale: Value, holes: Holes, wanted: Prefetch, known_energy: Value, split: bool
 ) -> tuple[Value, Value]:
     """Returns the largest inverse norm, and the largest energy Σ (f − centre)² of any window.
 
-    Sums that are `split` need that energy from plain ones.
+    Sums that are `split` need that energy from plain ones, and allow for no holes.
     """
     g, count = c.geometry, size.x - c.geometry.window.x + 1
     largest_inverse, energy = Variable(c.vector(0)), Variable(0.0)
@@ -52,15 +53,16 @@ def box_spreads(
             row, target = c.inverse + c.row(z, y), out_row(c, wanted.out, z, y)
             running = _RowSums(c, columns, start)
             for x in loop(0, count, c.lanes):
-                target.prefetch(x * c.variant.parts, level=2)
+                target.prefetch(x * c.call.out_strides.x, level=2)
                 if columns is samples:
                     source(z, y).prefetch((x + g.window.x) * c.call.strides.x, level=2)
-                halves = []
-                for at in range(0, c.lanes, c.wide_lanes):
-                    sums = running.advance(x + at)
+                halves = [running.advance(x + at) for at in range(0, c.lanes, c.wide_lanes)]
+                for sums in halves:
                     loudest.set(maximum(sums[1], loudest))
-                    halves.append(samples.spread(sums).to(c.real))
-                spread = Variable(jit.shuffle(halves[0], halves[-1], range(c.lanes)))
+                spread = Variable(_narrowed(c, [samples.spread(sums) for sums in halves]))
+                if c.variant.holes and not split:
+                    with when(holes.reach(c.row(z, y) + x)):
+                        spread.set(_spread_of_present(c, samples, halves, channel, c.row(z, y) + x))
                 with when(channel > 0):
                     spread.add(row.load(x, c.lanes))
                 row[x] = spread
@@ -76,6 +78,20 @@ def box_spreads(
                     sweep(z, y, columns, 0)
         energy.add(loudest.reduce(maximum))
     return largest_inverse.reduce(maximum), energy
+
+
+def _spread_of_present(
+    c: Context, samples: Plain, halves: list[Sums], channel: Value, at: Value
+) -> Value:
+    """A vector of spreads, from sums to which holes add nothing. It also stores the means."""
+    counts = (c.overlaps.load(at + k * c.wide_lanes, c.wide_lanes) for k in range(len(halves)))
+    means, spreads = zip(*map(samples.mean_and_spread, halves, counts), strict=True)
+    c.means[channel * c.geometry.plane + at] = _narrowed(c, means)
+    return _narrowed(c, spreads)
+
+
+def _narrowed(c: Context, halves: Sequence[Value]) -> Value:
+    return jit.shuffle(halves[0].to(c.real), halves[-1].to(c.real), range(c.lanes))
 
 
 def _column_sums(

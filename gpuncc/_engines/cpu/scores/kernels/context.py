@@ -17,14 +17,14 @@ spectra : [channel][row // L][x][real, imaginary][L]
     All the lines of a tile. Template spectra have the same layout.
 inverse : [z][y][x]
     1 / √Σ(f − f̄)² of each window; 0 if it is flat, and NaN if it holds a NaN.
-flat_marks, finite_marks : [z][y][x], a bit each
-    Which windows are flat, or finite.
+marks : [plane][z][y][x], a bit each
+    See `marks`, and `holes` for the buffers that only tiles with missing samples use.
 
 Rows are `pitch` apart, which is never a power of two, so that columns do not collide in cache.
 
-A long 1-D tile would fill only one lane, so it is *four_step*: the transforms see it as rows of
-`width` samples laid end to end. After the pass along y, row k is a remainder modulo x^width − ρₖ,
-and one more twiddle for each sample makes its transform along x an ordinary one.
+A long 1-D tile would fill only one lane, so it takes a *four-step* transform, which sees it as
+rows of `width` samples laid end to end. After the pass along y, row k is a remainder modulo
+x^width − ρₖ, and one more twiddle for each sample makes its transform along x an ordinary one.
 """
 
 from collections.abc import Callable, Iterator
@@ -50,7 +50,8 @@ class Context(jit.Staged):
 
     def __init__(self, variant: Variant, words: Pointer, origin: Value) -> None:
         self.variant, self.words, self.origin = variant, words, origin
-        self.real, self.result = jit.kind_of(variant.work), jit.kind_of(variant.result)
+        self.real = jit.kind_of(variant.work)
+        self.roundoff = 2.0 ** -{32: 24, 64: 53}[self.real.bits]
         self.lanes = jit.vector_bytes() // self.real.size
         self.wide_lanes = jit.vector_bytes() // F64.size
         arguments: Arguments = jit.unpack(Arguments, words)
@@ -59,7 +60,27 @@ class Context(jit.Staged):
     samples, work, line = _in_scratch("samples"), _in_scratch("work"), _in_scratch("line")
     spectra, inverse, centres = map(_in_scratch, ("spectra", "inverse", "centres"))
     column_sums, plane_sums = _in_scratch("column_sums", F64), _in_scratch("plane_sums", F64)
-    flat_marks, finite_marks = _in_scratch("flat_marks", I64), _in_scratch("finite_marks", I64)
+    levels, hole_list = _in_scratch("levels", F64), _in_scratch("hole_list", I64)
+    overlaps, means = _in_scratch("overlaps"), _in_scratch("means")
+    frame_inverse, hole_sums = _in_scratch("frame_inverse"), _in_scratch("hole_sums")
+
+    def marks(self, plane: Any) -> Pointer:
+        first = Pointer.to(self.geometry.scratch.marks, I64, self.origin)
+        return first + plane * self.geometry.mark_words
+
+    def taps(self, number: Value) -> Pointer:
+        """Of a filter, as are the next two."""
+        return self.reals(self.settings.filters.taps) + number * self.channel_taps()
+
+    def spectrum(self, number: Value) -> Pointer:
+        return self.reals(self.settings.filters.spectra) + number * self.geometry.spectrum
+
+    def l1_norm(self, number: Value) -> Value:
+        return self.reals(self.settings.filters.l1_norms)[number].to(F64)
+
+    def score_bytes(self) -> Any:
+        """Of a real score in the caller's maps."""
+        return self.settings.result_bytes if self.real == F64 else self.real.size
 
     @property
     def states(self) -> Pointer:
@@ -102,6 +123,10 @@ class Context(jit.Staged):
         g, shape = self.geometry, self.map_shape(size)
         for z, y in self.sample_rows(shape):
             yield z, y, jit.minimum(shape.x - g.four_step * y * g.width, g.width)
+
+    def first_lanes(self, count: Value, lanes: int = 0) -> Value:
+        """Flags for the first `count` lanes of a vector."""
+        return jit.lane_numbers(lanes or self.lanes) < jit.minimum(count, self.lanes)
 
     def end(self, size: Axes) -> Value:
         """Just past the last sample."""

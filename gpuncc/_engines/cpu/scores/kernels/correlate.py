@@ -4,7 +4,15 @@ from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.butterfly import product
 from gpuncc._engines.cpu.scores.kernels.context import Context
 from gpuncc._engines.cpu.scores.kernels.fft import load_complex, multiply, transform
+from gpuncc._engines.cpu.scores.kernels.marks import marks_at
 from gpuncc._jit import Pointer, Value, Variable, loop, maximum
+
+# A correlation errs by at most this many roundoffs times: its largest value; the loudest window's
+# RMS times the filter's 1-norm; and the largest sample times its 2-norm. The terms are the errors
+# of the inverse transform, of the forward ones on a tone or plateau, and of those on a spike. The
+# 1-norm stands in for the filter's largest gain, since the roundings of equal taps add up even
+# where the taps themselves cancel. `python -m benchmarks.bounds` measures the constants.
+PEAK_ROUNDOFFS, TONE_ROUNDOFFS, SPIKE_ROUNDOFFS = 6, 2.5, 6
 
 
 def measures_peak(c: Context) -> bool:
@@ -16,10 +24,11 @@ def measures_peak(c: Context) -> bool:
 
 
 @jit.subroutine()
-def forward_columns(c: Context, channel: Value, scale: Value, squared: bool) -> None:
+def forward_columns(c: Context, channel: Value, scale: Value, source: str) -> None:
     """Centre, scale and fold a channel into `work`, and transform it along y and z.
 
-    If `squared`, it is the sum of the squares of all the channels instead.
+    That is for the `source` "samples". "squares" is the sum of the squares of all the channels, and
+    "unmarked" is 1 wherever the plane of `marks` with the channel's number is clear.
     """
     g, lanes = c.geometry, c.lanes
     scale = scale.to(c.real)
@@ -28,15 +37,17 @@ def forward_columns(c: Context, channel: Value, scale: Value, squared: bool) -> 
         return c.samples.load(channel * g.plane + at, lanes) * scale - centre
 
     def value(at: Value) -> Value:
-        if not squared:
+        if source == "samples":
             return centred(channel, at, centre)
+        if source == "unmarked":
+            return jit.select(marks_at(c.marks(channel), at).flags(lanes), c.vector(0), 1)
         total = Variable(c.vector(0))
         for each in loop(g.channels):
             x = centred(each, at, c.centres[each] * scale)
             total.add(x * x)
         return total
 
-    centre = c.centres[channel] * scale
+    centre = c.centres[channel if source == "samples" else 0] * scale
     for x in loop(0, g.width, lanes):
         strip = c.work + x // lanes * g.strip
         for z in loop(g.tile.z):
@@ -83,10 +94,10 @@ def backward_line(c: Context, row: Value, work: Pointer) -> None:
 
 
 @jit.subroutine()
-def forward(c: Context, channel: Value, scale: Value, spectrum: Pointer, squared: bool) -> None:
+def forward(c: Context, channel: Value, scale: Value, spectrum: Pointer, source: str) -> None:
     """The whole spectrum of a channel."""
     g = c.geometry
-    forward_columns(c, channel, scale, squared)
+    forward_columns(c, channel, scale, source)
     for row in loop(0, g.rows, c.lanes):
         forward_line(c, row, spectrum + row * 2 * g.width, g.row_pass_count)
 
@@ -105,10 +116,10 @@ def backward(
 
 
 @jit.subroutine(results=1)
-def correlate_at_once(c: Context, scale: Value, kernel: Pointer) -> Value:
+def correlate_at_once(c: Context, channel: Value, scale: Value, kernel: Pointer, source: str) -> Value:
     """`forward` and `backward` for one channel and kernel, each line while it is in cache."""
     g = c.geometry
-    forward_columns(c, 0, scale, False)
+    forward_columns(c, channel, scale, source)
     for row in loop(0, g.rows, c.lanes):
         forward_line(c, row, c.line, g.row_pass_count - 1)
         multiply(c, c.line, kernel + row * 2 * g.width, 1, True)
@@ -120,6 +131,11 @@ def work_row(c: Context, work: Pointer, z: Value, y: Value) -> Pointer:
     """The first vector of a row of a correlation. The next is one strip further on."""
     half, lanes = c.geometry.half, c.lanes
     return work + (2 * (z * half + y) - jit.select(y < half, 0, 2 * half - 1)) * lanes
+
+
+def work_plane(c: Context, work: Pointer, number: Value | int) -> Pointer:
+    """One of several correlations that lie end to end."""
+    return work + number * (c.geometry.width // c.lanes) * c.geometry.strip
 
 
 def _wanted_columns(c: Context) -> Value:

@@ -1,30 +1,29 @@
 """Numerators times inverse norms, limited to [-1, 1], into the caller's maps."""
 
-import numpy as np
-
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.context import Context
-from gpuncc._engines.cpu.scores.kernels.correlate import work_row
+from gpuncc._engines.cpu.scores.kernels.correlate import work_plane, work_row
 from gpuncc._engines.cpu.scores.kernels.records import Axes
-from gpuncc._jit import Pointer, Value, loop, maximum, minimum
+from gpuncc._jit import F32, F64, Pointer, Value, loop, maximum, minimum, select
 
 
 def write_row(c: Context, out: Pointer, z: Value, y: Value, count: Value) -> None:
-    row, ahead = out_row(c, out, z, y), out_row(c, out, z, y + 2)
+    row, ahead, size = out_row(c, out, z, y), out_row(c, out, z, y + 2), c.score_bytes()
     last = (count - 1) // c.lanes * c.lanes
     for x in loop(0, last, c.lanes):
-        ahead.prefetch(x)
-        _write(c, row, x, estimates(c, z, y, x), jit.constant(c.lanes, jit.I64))
-    ahead.prefetch(last)
-    ahead.prefetch(count)
-    _write(c, row, last, estimates(c, z, y, last), count - last)
+        ahead.prefetch(x * size)
+        write(c, row, x, estimates(c, z, y, x), c.first_lanes(jit.constant(c.lanes, jit.I64)))
+    ahead.prefetch(last * size)
+    ahead.prefetch(count * size)
+    write(c, row, last, estimates(c, z, y, last), c.first_lanes(count - last))
 
 
 @jit.subroutine()
-def write_zeros(c: Context, size: Axes, out: Pointer) -> None:
+def write_constant(c: Context, size: Axes, out: Pointer, score: Value) -> None:
+    parts = [score.to(c.real).splat(c.lanes)] * c.variant.parts
     for z, y, count in c.window_rows(size):
         for x in loop(0, count, c.lanes):
-            _write(c, out_row(c, out, z, y), x, [c.vector(0)] * c.variant.parts, count - x)
+            write(c, out_row(c, out, z, y), x, parts, c.first_lanes(count - x))
 
 
 def estimates(c: Context, z: Value, y: Value, x: Value) -> list[Value]:
@@ -36,33 +35,41 @@ def estimates(c: Context, z: Value, y: Value, x: Value) -> list[Value]:
 
 def numerators(c: Context, z: Value, y: Value, x: Value) -> list[Pointer]:
     at = x // c.lanes * c.geometry.strip
-    return [work_row(c, part_of_work(c, part), z, y) + at for part in range(c.variant.parts)]
-
-
-def part_of_work(c: Context, part: int) -> Pointer:
-    return c.work + part * (c.geometry.width // c.lanes) * c.geometry.strip
+    return [work_row(c, work_plane(c, c.work, part), z, y) + at for part in range(c.variant.parts)]
 
 
 def out_row(c: Context, out: Pointer, z: Value, y: Value) -> Pointer:
     return out + (z * c.call.out_strides.z + y * c.call.out_strides.y)
 
 
-def _write(c: Context, row: Pointer, x: Value, parts: list[Value], count: Value) -> None:
-    """Store up to `count` scores from window `x` on. NaN stays NaN."""
-    modulus = c.settings.modulus > 0
+def real_score(c: Context, parts: list[Value]) -> Value:
+    """The score, or its modulus, before it is limited."""
     if len(parts) == 1:
-        score = jit.select(modulus, abs(parts[0]), parts[0])
-        row.store_first(x, minimum(1, maximum(-1, score)), count)
-        return
-    size, lanes = (parts[0] * parts[0] + parts[1] * parts[1]).sqrt(), parts[0].lanes
-    with jit.branch(modulus) as (real, both):
+        return select(c.settings.modulus > 0, abs(parts[0]), parts[0])
+    return (parts[0] * parts[0] + parts[1] * parts[1]).sqrt()
+
+
+def write(c: Context, row: Pointer, x: Value, parts: list[Value], flags: Value) -> None:
+    """Store the flagged scores of the vector from window `x` on. NaN stays NaN."""
+    score = real_score(c, parts)
+    if len(parts) == 1:
+        return _store(c, row, x, minimum(1, maximum(-1, score)), flags)
+    with jit.branch(c.settings.modulus > 0) as (real, both):
         with real:
-            row.store_first(x, minimum(1, size), count)
+            _store(c, row, x, minimum(1, score), flags)
         with both:
             # Leave room for rounding the two parts, so that the modulus stays within 1.
-            limit = 1 - 4 * float(np.finfo(c.variant.result).eps)
-            factor = limit / maximum(limit, size)
-            pairs = [lane + side for lane in range(lanes) for side in (0, lanes)]
-            row.store_first(
-                2 * x, jit.shuffle(parts[0] * factor, parts[1] * factor, pairs), 2 * count
-            )
+            limit = 1 - select(c.settings.result_bytes == F64.size, 2.0**-50, 2.0**-21)
+            factor = limit / maximum(limit, score)
+            pairs = [lane + side for lane in range(c.lanes) for side in (0, c.lanes)]
+            scores = jit.shuffle(parts[0] * factor, parts[1] * factor, pairs)
+            _store(c, row, 2 * x, scores, jit.shuffle(flags, flags, pairs))
+
+
+def _store(c: Context, row: Pointer, at: Value, scores: Value, flags: Value) -> None:
+    if c.real == F32:
+        return row.viewed_as(F32).store_where(at, scores, flags)
+    with jit.branch(c.settings.result_bytes == F64.size) as branches:
+        for context, kind in zip(branches, (F64, F32), strict=True):
+            with context:
+                row.viewed_as(kind).store_where(at, scores, flags)

@@ -1,60 +1,98 @@
-"""Exact tests of whole windows, on a bit for each sample: which are flat, and which hold a NaN.
+"""Exact tests of whole windows: which are flat, and which hold a sample that is set apart.
 
-"All the bits in a box are set" takes log₂ m passes an axis, each over 512 samples at a time, so
-the cost hardly depends on how much of the tile is flat.
+They work on `marks`, so their cost hardly depends on how much of the tile is flat.
 """
 
 from collections.abc import Callable
-from math import inf, nan
-from typing import NamedTuple
+from math import nan
 
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.context import Context
-from gpuncc._engines.cpu.scores.kernels.records import Axes
-from gpuncc._jit import I64, U8, Pointer, Value, Variable, loop, select, when
+from gpuncc._engines.cpu.scores.kernels.correlate import correlate_at_once, work_row
+from gpuncc._engines.cpu.scores.kernels.marks import (
+    WORD,
+    copy_marks,
+    erode,
+    flip,
+    marks_at,
+    set_all,
+    strides,
+    unmark_distant,
+)
+from gpuncc._engines.cpu.scores.kernels.records import USABLE, WINDOWS, Axes
+from gpuncc._engines.cpu.scores.kernels.taps import Taps, WindowPart, whole_window
+from gpuncc._engines.cpu.scores.kernels.window import exact_work, measure_window
+from gpuncc._jit import I64, Pointer, Value, Variable, loop, select, when
 
-_WORD = 64
-
-
-class WindowPart(NamedTuple):
-    """A part of a window."""
-
-    start: Axes
-    stop: Axes
+# The measured work of testing a tile for one level, in tiles: under a box, and under a mask.
+_LEVEL_WORK = {False: 0.1, True: 1.0}
 
 
 @jit.subroutine()
 def zero_flat_windows(c: Context, size: Axes) -> None:
-    """Set their inverse norms to 0."""
-    g, marks, end = c.geometry, c.flat_marks, c.end(size)
-    _mark_all(c, marks, end)
+    """Set the inverse norms of flat boxes to 0."""
+    g, marks, end = c.geometry, c.marks(WINDOWS), c.end(size)
+    set_all(c, marks)
     # Where the means stay in, only zeros have no score.
     with when(c.settings.demean == 0):
-        _keep(c, marks, end, lambda here: here.load(0, _WORD) == 0)
+        _keep(c, marks, end, lambda here: here.load(0, WORD) == 0)
     # A box is flat if it is a stack of flat slices whose first samples are equal.
-    for length, stride in reversed(list(zip(g.window, _strides(c), strict=True))):
+    for length, stride in reversed(list(zip(g.window, strides(c), strict=True))):
         with when(length > 1):
-            _erode(c, marks, end, stride, 2)
-            _keep(c, marks, end - stride, lambda at: at.load(0, _WORD) == at.load(stride, _WORD))
-            _erode(c, marks, end, stride, length - 1)
-    for word in loop((end - c.end(g.window)) // _WORD + 1):
-        flat = marks[word]
-        with when(flat != 0):
-            for k in range(0, _WORD, c.lanes):
-                at = word * _WORD + k
-                inverse = c.inverse.load(at, c.lanes)
-                # A product, so that NaN stays.
-                c.inverse[at] = select((flat >> k).flags(c.lanes), inverse * 0, inverse)
+            erode(c, marks, end, stride, 2)
+            _keep(c, marks, end - stride, lambda at: at.load(0, WORD) == at.load(stride, WORD))
+            erode(c, marks, end, stride, length - 1)
+    _zero_marked(c, size)
+
+
+@jit.subroutine()
+def zero_level_windows(c: Context, size: Axes, taps: Taps, lost: Value) -> None:
+    """The same for windows that are flat only where a mask or their holes let samples count.
+
+    Those have inverse norms above `lost`. Now and then one of these is read, and if it is flat, so
+    is every window whose samples are all at its level.
+    """
+    work = _LEVEL_WORK[c.variant.masked] * c.geometry.plane / (c.lanes * exact_work(c))
+    patience, seen = Variable(work.to(I64) + 1), Variable(0)
+    for z, y, count in c.window_rows(size):
+        for at in loop(c.row(z, y), c.row(z, y) + count, c.lanes):
+            lanes = (c.inverse.load(at, c.lanes) > lost).bits()
+            with when(lanes != 0):
+                seen.add(1)
+                with when(seen >= patience):
+                    seen.set(0)
+                    peak = measure_window(c, at + lanes.lowest_bit(), taps)
+                    with jit.branch(peak == 0) as (flat, uneven):
+                        with flat:
+                            set_all(c, c.marks(WINDOWS))
+                            unmark_distant(c, size, c.marks(WINDOWS), 0.0)
+                            _mark_windows(c, size, taps)
+                            _zero_marked(c, size)
+                        with uneven:
+                            patience.add(patience)
+
+
+@jit.subroutine()
+def void_unusable_windows(c: Context, size: Axes, taps: Taps) -> None:
+    """Set the inverse norm to NaN wherever a sample that is set apart has weight."""
+    copy_marks(c, c.marks(USABLE), c.marks(WINDOWS))
+    _mark_windows(c, size, taps)
+    for z, y, count in c.window_rows(size):
+        for at in loop(c.row(z, y), c.row(z, y) + count, c.lanes):
+            marked = marks_at(c.marks(WINDOWS), at).flags(c.lanes)
+            c.inverse[at] = select(marked, c.inverse.load(at, c.lanes), nan)
 
 
 def uneven_part(c: Context, size: Axes, corner: Axes) -> WindowPart:
-    """A box outside which all of a window's samples equal its middle one.
+    """A box outside which all of a window's samples equal its middle one. It has no holes.
 
     The quietest windows mostly lie just beside flat ones, and share all but an edge with them.
     """
+    if c.variant.masked:
+        return whole_window(c)
     window, at = c.geometry.window, c.row(corner.z, corner.y) + corner.x
     box = WindowPart(Axes(*(Variable(0) for _ in window)), Axes(*map(Variable, window)))
-    for i, n, m, stride, start, stop in zip(corner, size, window, _strides(c), *box, strict=True):
+    for i, n, m, stride, start, stop in zip(corner, size, window, strides(c), *box, strict=True):
         step = Variable(2)
         with jit.repeat(lambda: (2 * step < m) & (stop - start == m)):
             for move, end, value in ((-step, start, m - step), (step, stop, step)):
@@ -66,50 +104,40 @@ def uneven_part(c: Context, size: Axes, corner: Axes) -> WindowPart:
 
 
 @jit.subroutine()
-def mark_finite_windows(c: Context, size: Axes) -> None:
-    marks, end = c.finite_marks, c.end(size)
-    _mark_all(c, marks, end)
-    _keep(c, marks, end, lambda here: abs(here.load(0, _WORD)) < inf)
-    for length, stride in zip(c.geometry.window, _strides(c), strict=True):
-        _erode(c, marks, end, stride, length)
+def _mark_windows(c: Context, size: Axes, taps: Taps) -> None:
+    """WINDOWS marks samples. Leave it marking the windows in which no other sample has weight."""
+    g, marks = c.geometry, c.marks(WINDOWS)
+    if not c.variant.masked:
+        for length, stride in zip(g.window, strides(c), strict=True):
+            erode(c, marks, c.end(size), stride, length)
+        return
+    # The counts of unmarked samples are integers, and float64 errs by far less than a half.
+    support = c.spectrum(c.settings.filters.first_support + taps.mask)
+    correlate_at_once(c, WINDOWS, 1.0, support, "unmarked")
+    set_all(c, marks, False)
+    for z, y, count in c.window_rows(size):
+        for x in loop(0, count, c.lanes):
+            counts = work_row(c, c.work, z, y).load(x // c.lanes * g.strip, c.lanes)
+            flip(marks, c.row(z, y) + x, (counts < 0.5).bits())
 
 
 @jit.subroutine()
-def poison_unmarked_windows(c: Context, size: Axes) -> None:
-    for z, y, count in c.window_rows(size):
-        for at in loop(c.row(z, y), c.row(z, y) + count, c.lanes):
-            marked = (c.finite_marks.viewed_as(U8) + at // 8).viewed_as(I64)[0] >> (at % 8)
-            c.inverse[at] = select(marked.flags(c.lanes), c.inverse.load(at, c.lanes), nan)
-
-
-def _strides(c: Context) -> Axes:
-    return Axes(c.row(1, 0), c.row(0, 1), jit.constant(1, I64))
-
-
-def _mark_all(c: Context, marks: Pointer, end: Value) -> None:
-    for word in loop(0, end // _WORD + 1, c.wide_lanes):
-        marks[word] = jit.constant(-1, I64, c.wide_lanes)
+def _zero_marked(c: Context, size: Axes) -> None:
+    for word in loop((c.end(size) - c.end(c.geometry.window)) // WORD + 1):
+        flat = c.marks(WINDOWS)[word]
+        with when(flat != 0):
+            for k in range(0, WORD, c.lanes):
+                at = word * WORD + k
+                inverse = c.inverse.load(at, c.lanes)
+                # A product, so that NaN stays.
+                c.inverse[at] = select((flat >> k).flags(c.lanes), inverse * 0, inverse)
 
 
 def _keep(c: Context, marks: Pointer, end: Value, test: Callable[[Pointer], Value]) -> None:
     """Unmark the samples that fail a test in any channel. Only those near a mark are read."""
     for channel in loop(c.geometry.channels):
         samples = c.samples + channel * c.geometry.plane
-        for word in loop((end + _WORD - 1) // _WORD):
+        for word in loop((end + WORD - 1) // WORD):
             kept = marks[word]
             with when(kept != 0):
-                marks[word] = kept & test(samples + word * _WORD).bits()
-
-
-@jit.subroutine()
-def _erode(c: Context, marks: Pointer, end: Value, stride: Value, length: Value) -> None:
-    """Leave a mark only at the start of a run of `length` marks."""
-    lanes, covered = c.wide_lanes, Variable(1)
-    with jit.repeat(lambda: covered < length):
-        step = jit.minimum(covered, length - covered)
-        skip, shift = step * stride // _WORD, step * stride % _WORD
-        for word in loop(0, end // _WORD + 1 - skip, lanes):
-            low, high = (marks.load(word + skip + k, lanes) for k in (0, 1))
-            # In two steps, since a shift by 64 is undefined.
-            marks[word] = marks.load(word, lanes) & ((low >> shift) | (high << 1 << 63 - shift))
-        covered.add(step)
+                marks[word] = kept & test(samples + word * WORD).bits()

@@ -1,12 +1,13 @@
 """Copy a tile of any dtype and strides into `samples`, and find its centre and scale."""
 
 from collections.abc import Iterator
-from math import inf
+from math import inf, nan
 from typing import NamedTuple
 
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.context import Context
-from gpuncc._engines.cpu.scores.kernels.records import LOADABLE, Axes
+from gpuncc._engines.cpu.scores.kernels.marks import marks_at
+from gpuncc._engines.cpu.scores.kernels.records import LOADABLE, PRESENT, USABLE, Axes
 from gpuncc._jit import Pointer, Value, Variable, loop, maximum, minimum, select, when
 
 # The hardware prefetcher starts afresh on each row of a tile, so rows are asked for this far ahead.
@@ -28,7 +29,7 @@ class _RangeFinder:
     def __init__(self, c: Context) -> None:
         self._low, self._high = Variable(c.vector(inf)), Variable(c.vector(-inf))
         self._total, self._check = Variable(c.vector(0)), Variable(c.vector(0))
-        self._count = Variable(0)
+        self._count, self._seen = Variable(0), Variable(jit.lane_numbers(c.lanes) * 0)
 
     def see(self, x: Value) -> None:
         self._low.set(minimum(x, self._low))
@@ -37,10 +38,16 @@ class _RangeFinder:
         self._check.add(x * 0)
         self._count.add(x.lanes)
 
+    def see_some(self, x: Value, flags: Value) -> None:
+        self._low.set(select(flags, minimum(x, self._low), self._low))
+        self._high.set(select(flags, maximum(x, self._high), self._high))
+        self._total.add(select(flags, x, 0))
+        self._seen.add(flags.to(self._seen.kind))
+
     def result(self) -> SampleRange:
         low, high = self._low.reduce(minimum), self._high.reduce(maximum)
         # Any centre gives right scores, and the limits give one where the total has overflowed.
-        mean = minimum(maximum(self._total.sum() / self._count, low), high)
+        mean = minimum(maximum(self._total.sum() / (self._count + self._seen.sum()), low), high)
         return SampleRange(low, high, mean, self._check.sum())
 
 
@@ -69,24 +76,32 @@ def load_tile(c: Context, size: Axes, source: Pointer) -> tuple[Value, Value, Va
 
 
 @jit.subroutine(results=3)
-def mend_tile(c: Context, size: Axes) -> tuple[Value, Value, Value]:
-    """Replace non-finite samples with finite ones, and found the tile again."""
+def fill_tile(c: Context, size: Axes) -> tuple[Value, Value, Value]:
+    """Replace missing and unusable samples with the centre of the others, which then counts as 0.
+
+    Returns what `load_tile` does, but that the check is NaN if there are no others.
+    """
     lanes, summary = c.lanes, _Summary(c)
+
+    def kept(at: Value) -> Value:
+        bits = marks_at(c.marks(USABLE), at)
+        return (bits & marks_at(c.marks(PRESENT), at) if c.variant.holes else bits).flags(lanes)
+
     for channel in loop(c.geometry.channels):
-        samples = c.samples + channel * c.geometry.plane
-        lowest = Variable(c.vector(inf))
+        samples, finder = c.samples + channel * c.geometry.plane, _RangeFinder(c)
         for z, y in c.sample_rows(size):
             for x in loop(0, size.x, lanes):
-                values = samples.load(c.row(z, y) + x, lanes)
-                usable = (abs(values) < inf) & (jit.lane_numbers(lanes) < size.x - x)
-                lowest.set(select(usable, minimum(values, lowest), lowest))
-        low = lowest.reduce(minimum)
-        filler = select(low < inf, low, 0)
+                at = c.row(z, y) + x
+                finder.see_some(samples.load(at, lanes), kept(at) & c.first_lanes(size.x - x))
+        found = finder.result()
+        some = found.low <= found.high
+        values = (select(some, value, 0).to(jit.F64) for value in found[:3])
+        summary.add(size, channel, SampleRange._make([*values, select(some, 0.0, nan)]))
+        centre = c.centres[channel]
         for z, y in c.sample_rows(size):
             for at in loop(c.row(z, y), c.row(z, y) + size.x, lanes):
-                values = samples.load(at, lanes)
-                samples[at] = select(abs(values) < inf, values, filler)
-        summary.add(size, channel, SampleRange(*_range_of(c, size, samples)))
+                with when((~kept(at)).bits() != 0):
+                    samples[at] = select(kept(at), samples.load(at, lanes), centre)
     return summary.result()
 
 
@@ -106,7 +121,7 @@ def pad(c: Context, size: Axes, samples: Pointer, value: Value) -> None:
 
 
 class _Summary:
-    """Takes each channel's found, sets its centre and pads it with that, which transforms as 0."""
+    """Takes each channel's range, sets its centre and pads it with that, which transforms as 0."""
 
     def __init__(self, c: Context) -> None:
         self._c = c

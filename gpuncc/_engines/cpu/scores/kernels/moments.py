@@ -58,6 +58,12 @@ class Plain:
         share = self._share * (self._scale * self._scale if self._c.real == F32 else 1.0)
         return squares - total * share * total
 
+    def mean_and_spread(self, sums: Sums, count: Value) -> tuple[Value, Value]:
+        """Of windows with only `count` samples."""
+        total = sums[0] * self._scale if self._c.real == F32 else sums[0]
+        mean = select(self._c.settings.demean > 0, total, 0) / count.to(F64)
+        return mean, sums[1] - total * mean
+
     def _raw(self, at: Value | None) -> Value:
         lanes = self._c.wide_lanes
         return self._centre.splat(lanes) if at is None else self._samples.load(at, lanes).to(F64)

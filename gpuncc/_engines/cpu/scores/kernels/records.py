@@ -9,15 +9,24 @@ LOADABLE = ("uint8", "int8", "uint16", "int16", "float32", "uint32", "int32", "f
 
 # The state of a task.
 DONE, WAITING, NEEDS_FLOAT64, NOT_FINITE = range(4)
+# What a kernel does with NaN and infinity. To report them is to leave the task NOT_FINITE.
+PROPAGATE, OMIT, REPORT = range(3)
+# The planes of `marks`. `marks.py` says what they hold.
+WINDOWS, USABLE, PRESENT, PENDING, UNSETTLED = MARK_PLANES = range(5)
+# With more holes than this in a tile, sums over them one by one would err more than transforms do.
+MOST_LISTED_HOLES = 64
 
 
 class Variant(NamedTuple):
-    """What is fixed when a kernel is compiled. Two `parts` are a complex score's."""
+    """What is fixed when a kernel is compiled.
+
+    `work` is its precision. Two `parts` are a complex score's. `holes` are missing samples.
+    """
 
     work: str
-    result: str
     masked: bool
     parts: int
+    holes: bool
 
 
 class Axes(NamedTuple):
@@ -36,9 +45,14 @@ class Scratch(NamedTuple):
     inverse: Region
     column_sums: Region
     plane_sums: Region
-    flat_marks: Region
-    finite_marks: Region
+    marks: Region
     centres: Region
+    levels: Region
+    hole_list: Region
+    overlaps: Region
+    means: Region
+    frame_inverse: Region
+    hole_sums: Region
 
 
 class Geometry(NamedTuple):
@@ -56,6 +70,7 @@ class Geometry(NamedTuple):
     strip: Any  # from one strip to the next
     spectrum: Any  # one channel of `spectra`
     tap_pitch: Any
+    mark_words: Any  # one plane of `marks`
     scratch: Scratch
     column_passes: Region
     column_pass_count: Any
@@ -66,31 +81,50 @@ class Geometry(NamedTuple):
 
 
 class Filters(NamedTuple):
-    """Arrays that slide over a tile: templates, or masks.
+    """The arrays that slide over a tile, numbered in this order:
 
-    taps : [filter][channel][z][y][tap_pitch], padded with zeros
-    spectra : [filter][channel][spectrum]
-    l1_norms : [filter][channel], the sums of the taps' magnitudes
+    - the templates, w (t − t̄) / ‖t‖ as [template][part][channel];
+    - the masks w, and unless they are all binary their supports, w > 0;
+    - for holes, each template's squares, w |t − t̄|² / ‖t‖², pooled over channels;
+    - for holes, the templates' own values, which have no spectra.
+
+    taps : [filter][z][y][tap_pitch], padded with zeros
+    spectra : [filter][spectrum]
+    l1_norms : [filter], the sums of the taps' magnitudes
     """
 
     taps: Region
     spectra: Region
     l1_norms: Region
+    first_mask: Any
+    first_support: Any
+    first_squares: Any
+    first_original: Any
+
+
+class MaskSummary(NamedTuple):
+    """float64 numbers. The heaviest weight is 1."""
+
+    total: Any
+    spare: Any  # the most weight that a window may lose and still have a score
+    lightest: Any  # of the weights that are not 0
+    heaviest_sample: Any  # its offset in a window of `samples`
+    heaviest_tap: Any
 
 
 class Settings(NamedTuple):
     """What a matcher's prepared templates add to the geometry."""
 
-    templates: Filters  # [template][part]
-    masks: Filters
-    template_filters: Any  # how many spectra the templates have
-    mask_facts: Region  # [mask][total weight, offset of the heaviest sample]
+    filters: Filters
+    templates: Any
+    mask_summaries: Region
     mask_step: Any  # 0 if all templates share one mask
-    raw_taps: Any  # whether the kernel is to standardise the templates as it prepares them
     direct: Any  # whether numerators are summed in space, so that there are no spectra
     demean: Any
     modulus: Any
-    mends: Any  # whether to deal with NaN, or to report it
+    nan_policy: Any
+    result_bytes: Any  # of a real score
+    tolerance: Any  # a float
 
 
 class Queue(NamedTuple):
@@ -101,7 +135,7 @@ class Queue(NamedTuple):
 
 
 class Call(NamedTuple):
-    """One chunk. Frame strides count bytes, and strides of `out` real elements."""
+    """One chunk. Strides count bytes."""
 
     states: Region
     frames: Region
@@ -112,6 +146,11 @@ class Call(NamedTuple):
     channel_stride: Any
     strides: Axes
     shape: Axes
+    present: Region  # a byte for each sample, if `has_present`; its rows are contiguous
+    has_present: Any
+    present_group_stride: Any
+    present_frame_stride: Any
+    present_strides: Axes
     out: Region
     out_group_stride: Any
     out_frame_stride: Any

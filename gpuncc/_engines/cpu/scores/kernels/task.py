@@ -14,6 +14,7 @@ class Task(NamedTuple):
     number: Value
     size: Axes
     source: Pointer
+    present: Pointer
     out: Pointer
     group: Value
     first: Value
@@ -40,7 +41,9 @@ def find_task(c: Context, number: Value) -> Task:
 
     source = Pointer.to(call.frames, U8) + offset(call.strides)
     source += group * call.group_stride + frame * call.frame_stride
-    out = Pointer.to(call.out, c.result) + offset(call.out_strides)
+    present = Pointer.to(call.present, U8) + offset(call.present_strides)
+    present += group * call.present_group_stride + frame * call.present_frame_stride
+    out = Pointer.to(call.out, U8) + offset(call.out_strides)
     out += group * call.out_group_stride + frame * call.out_frame_stride
     first, stop = (k * call.bank // call.bank_parts for k in (part, part + 1))
-    return Task(number, size, source, out, group, first, stop)
+    return Task(number, size, source, present, out, group, first, stop)
