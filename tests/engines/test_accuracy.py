@@ -51,7 +51,7 @@ def test_hard_frames(seed, dtype):
 
 
 @needs_long_doubles
-@pytest.mark.filterwarnings("ignore:.*template is flat")
+@pytest.mark.filterwarnings("ignore:.*template is flat", "ignore:no window has a score")
 @pytest.mark.parametrize("hard", [False, True])
 @pytest.mark.parametrize("seed", range(40))
 def test_options_together(seed, hard):

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 from unittest import mock
 
@@ -10,9 +11,10 @@ import numpy as np
 import pytest
 
 import gpuncc
-from gpuncc._engines.cpu.scores import plan, route
+from gpuncc._backend.errors import CompileError
+from gpuncc._engines import cpu
+from gpuncc._engines.cpu.scores import plan
 from gpuncc._engines.cpu.scores import scorer as engine
-from gpuncc._engines.cpu.scores.kernels.records import Axes
 from tests.cases import (
     hard_frame,
     loud_pattern_case,
@@ -21,18 +23,8 @@ from tests.cases import (
     speck_case,
     wide_range_case,
 )
+from tests.engines.cpu.hard_inputs import tiled
 from tests.oracle import assert_keeps_promise, oracle
-
-
-@pytest.fixture
-def no_fallback(monkeypatch):
-    """Fails the test if any chunk goes to the portable engine."""
-    refuse = mock.Mock(side_effect=AssertionError("the portable engine ran"))
-    monkeypatch.setattr("gpuncc._engines.portable.scores.PortableScorer.scores", refuse)
-
-
-def tiled(grid, direct=False):
-    return mock.patch.object(route, "choose_tiling", return_value=(Axes(*grid), direct))
 
 
 def run_python(code, **environment):
@@ -94,14 +86,11 @@ def test_a_repair_reads_all_of_a_window_whose_heaviest_sample_is_the_speck(rng):
 
 
 @pytest.mark.parametrize(("shape", "window"), [((16, 200, 200), (40, 40)), ((600_000,), (800,))])
-def test_steps_in_float64_do_not_send_every_window_to_repair(rng, shape, window):
+def test_steps_in_float64_do_not_send_every_window_to_repair(rng, kernel_calls, shape, window):
     frames, template = noise(rng, shape, "float64"), noise(rng, window, "float64")
     frames += 1e5 * (np.arange(shape[-1]) // (3 * window[-1]) % 2)
-    # The kernel returns to Python after a fixed amount of work, which repairs count towards.
-    kernel = mock.Mock(wraps=plan.scoring_kernel(plan.Variant("float64", "float64", False, 1)))
-    with mock.patch.object(plan, "scoring_kernel", return_value=kernel):
-        gpuncc.ncc(frames, template, workers=1)
-    assert kernel.call_count == 2  # one for the template, and one for all the frames
+    gpuncc.ncc(frames, template, workers=1)
+    assert len(kernel_calls) == 2  # one for the template, and one for all the frames
 
 
 @pytest.mark.usefixtures("no_fallback")
@@ -135,12 +124,41 @@ def test_many_doubtful_windows_send_a_tile_to_float64(rng):
     assert [call.args[1].work for call in plans.call_args_list] == ["float32", "float64"]
 
 
-def test_fallback_is_cut_to_fit_the_budget(rng):
+@pytest.mark.parametrize("call", ["scores", "locate", "find"])
+@pytest.mark.parametrize("compiles", [0, 1])
+def test_a_kernel_that_fails_to_compile_leaves_its_chunk_to_the_portable_engine(
+    rng, monkeypatch, call, compiles
+):
     frames, templates = noise(rng, (2, 1, 150, 140)), noise(rng, (2, 7, 9))
-    frames[1, 0, 70, 70] = np.nan
-    options = {"ndim": 2, "nan_policy": "omit"}
-    scores = gpuncc.ncc(frames, templates, max_memory=4 * 2**20, **options)
-    assert_keeps_promise(scores, oracle(frames, templates, **options))
+    # The outlier needs a second kernel, once the first has written most of the maps.
+    frames[1, 0, 70, 70], frames[0, 0, 30:37, 20:29] = 1e30, templates[0]
+    keep, budget = rng.random((150, 140)) > 0.01, 4 * 2**20
+    expected = oracle(frames, templates, ndim=2, frame_mask=keep)
+    for method in ("auto", "lewis"):  # so that nothing is left to load
+        gpuncc.Matcher(templates[0], method=method).locate(frames[0])
+        gpuncc.Matcher(templates[0], method=method).find(frames[0], threshold=0.9)
+    working = plan.Variant("float32", False, 1, True)
+    kernels = {working: plan.scoring_kernel(working)} if compiles else {}
+
+    def compiled(variant):
+        if variant not in kernels:
+            raise CompileError("the kernel does not compile")
+        return kernels[variant]
+
+    monkeypatch.setattr(plan, "scoring_kernel", compiled)
+    monkeypatch.setattr(cpu, "_failures", [])
+    search = getattr(gpuncc.Matcher(templates, ndim=2, max_memory=budget), call)
+    tracemalloc.start()
+    with pytest.warns(RuntimeWarning, match="portable engine") as caught:
+        result = search(frames, frame_mask=keep, **{"threshold": 0.9} if call == "find" else {})
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert len(caught) == 1
+    assert peak < budget
+    if call == "scores":
+        assert_keeps_promise(result, expected)
+    else:
+        assert result.index.reshape(-1, 2)[0].tolist() == [30, 20]
 
 
 @pytest.mark.parametrize("workers", [1, 2, 5])
@@ -192,15 +210,24 @@ import warnings
 import numpy as np
 import gpuncc
 from gpuncc._engines.cpu import describe
+from gpuncc._engines.portable.scores import PortableScorer
+from tests.engines.cpu.hard_inputs import holes_case, outliers_case
 from tests.cases import hard_case, loud_pattern_case, noise, speck_case, wide_range_case
 from tests.oracle import assert_keeps_promise, oracle
 
-def check(frames, template, **options):
+warnings.simplefilter("error")
+warnings.filterwarnings("ignore", ".*(template is flat|no window has a score)")
+del PortableScorer.scores
+
+def check(frames, template, frame_mask=None, **options):
     matcher = gpuncc.Matcher(template, **options)
-    expected = oracle(frames, template, **options)
-    assert_keeps_promise(matcher.scores(frames), expected)
-    best = np.nanmax(expected.reshape(matcher.locate(frames).score.shape + (-1,)), axis=-1)
-    np.testing.assert_allclose(matcher.locate(frames).score, best, atol=1e-4)
+    expected = oracle(frames, template, frame_mask=frame_mask, **options)
+    assert_keeps_promise(matcher.scores(frames, frame_mask=frame_mask), expected)
+    best = matcher.locate(frames, frame_mask=frame_mask).score
+    expected = np.fmax.reduce(expected.reshape(*best.shape, -1), axis=-1)
+    np.testing.assert_allclose(best, expected, atol=1e-4)
+    found = matcher.find(frames, threshold=0, frame_mask=frame_mask).score
+    assert abs(found.max(initial=0) - np.nanmax(expected, initial=0)) < 3e-4
 
 rng = np.random.default_rng(0)
 for seed in range(12):
@@ -218,14 +245,20 @@ check(noise(rng, (30, 31)), noise(rng, (3, 30, 31)), ndim=2)
 for seed in range(6):
     frames, template, _ = hard_case(seed, "complex64")
     check(frames, template, mask=rng.random(template.shape), part="abs")
+for seed in range(16):
+    odd = seed % 2
+    for case in holes_case(seed, "float32", odd), outliers_case(seed, "float32", False, odd):
+        check(case.frames, case.template, **case.options)
 print(describe())
 """
 
 
+@pytest.mark.slow
 def test_with_bounds_checks_on_every_load_and_store():
-    assert "Numba" in run_python(EXERCISE, NUMBA_BOUNDSCHECK="1")
+    assert run_python(EXERCISE, NUMBA_BOUNDSCHECK="1").strip().endswith("-bit vectors")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     "avx2" not in Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else True,
     reason="needs AVX2",
@@ -241,7 +274,7 @@ import numpy as np, gpuncc
 from gpuncc._engines.cpu.scores.plan import Variant
 from gpuncc._engines.cpu.scores.plan import scoring_kernel
 gpuncc.ncc(np.eye(9, dtype="f4"), np.eye(3, dtype="f4"))
-print(sum(scoring_kernel(Variant("float32", "float32", False, 1)).stats.cache_hits.values()))
+print(sum(scoring_kernel(Variant("float32", False, 1, False)).stats.cache_hits.values()))
 """
     run_python(code)
     assert run_python(code).strip() == "1"

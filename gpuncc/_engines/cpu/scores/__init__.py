@@ -3,6 +3,7 @@
 from gpuncc._engines.cpu.scores.plan import holds_exactly
 from gpuncc._engines.cpu.scores.scorer import CpuScorer
 from gpuncc._engines.interface.scores import Problem, Scorer
+from gpuncc._engines.portable.scores import PortableScorer
 
 
 def engine(problem: Problem) -> Scorer | None:
@@ -12,4 +13,9 @@ def engine(problem: Problem) -> Scorer | None:
     is_partial = problem.weights is not None or problem.may_have_holes
     if is_partial and not holds_exactly("float64", problem.templates):
         return None
-    return CpuScorer(problem)
+    scorer = CpuScorer(problem)
+    if problem.may_have_holes and problem.options.max_memory is not None:
+        # The least tile is a vector wide, so that for a tiny window it can be the larger.
+        ours, theirs = (sum(s.cost(problem.window)) for s in (scorer, PortableScorer(problem)))
+        return None if ours > max(theirs, problem.budget) else scorer
+    return scorer

@@ -8,7 +8,14 @@ import numpy as np
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.fft import last_radix
 from gpuncc._engines.cpu.scores.kernels.moments import Plain, Split
-from gpuncc._engines.cpu.scores.kernels.records import MARK_PLANES, MOST_LISTED_HOLES, Axes, Geometry, Scratch, Variant
+from gpuncc._engines.cpu.scores.kernels.records import (
+    MARK_PLANES,
+    MOST_LISTED_HOLES,
+    Axes,
+    Geometry,
+    Scratch,
+    Variant,
+)
 from gpuncc._engines.cpu.scores.schedule import Schedule, four_step_twiddles
 from gpuncc._jit.threads import aligned_empty
 

@@ -64,7 +64,9 @@ class Plan:
         filters = transformed + channels * variant.holes
         block = np.zeros(filters * prod(shape) + 2 * slack, variant.work)
         taps = block[slack:-slack].reshape(filters, *shape)[..., : g.window.x]
-        _copy_channels(problem, templates, taps[:channels].reshape(count, -1, g.channels, *g.window))
+        _copy_channels(
+            problem, templates, taps[:channels].reshape(count, -1, g.channels, *g.window)
+        )
         taps[channels:first_squares] = masks
         taps[transformed:] = taps[: filters - transformed]
 
@@ -117,7 +119,7 @@ def holds_exactly(precision: str, values: Array) -> bool:
 
 
 def _copy_channels(problem: Problem, templates: Array, target: Array) -> None:
-    """Into (T, parts, real channels, z, y, x). A score's imaginary part is its real part for i·t."""
+    """Into (T, parts, real channels, z, y, x). The second part is the first for i·t."""
     if not holds_exactly(target.dtype.name, templates):
         # Deviations bear the rounding that the values would not. There is no mask or hole here.
         rows = templates.reshape(*templates.shape[:2], -1)

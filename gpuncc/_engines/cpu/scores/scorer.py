@@ -21,7 +21,14 @@ from gpuncc._engines.cpu.scores.kernels.records import (
 from gpuncc._engines.cpu.scores.peaks import PeakSearch
 from gpuncc._engines.cpu.scores.plan import Plan, holds_exactly
 from gpuncc._engines.cpu.scores.replay import Replay
-from gpuncc._engines.cpu.scores.route import Route, RouteKey, find_route, has_room, least_bytes, three_axes
+from gpuncc._engines.cpu.scores.route import (
+    Route,
+    RouteKey,
+    find_route,
+    has_room,
+    least_bytes,
+    three_axes,
+)
 from gpuncc._engines.interface.scores import Chunk, Cost, Problem, refuse_non_finite
 from gpuncc._jit.threads import scratch
 from gpuncc._math.local_peaks import Candidates, candidates_in
@@ -80,7 +87,9 @@ class CpuScorer:
             present = chunk.present
             if present is not None and present.strides[-1] != 1:
                 present = np.ascontiguousarray(present)
-            loadable = chunk._replace(frames=frames.astype(self._input, copy=False), present=present)
+            loadable = chunk._replace(
+                frames=frames.astype(self._input, copy=False), present=present
+            )
             try:
                 self._run(self._variant, loadable, out)
             except CompileError as error:

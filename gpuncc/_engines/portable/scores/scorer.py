@@ -9,7 +9,14 @@ import numpy as np
 
 from gpuncc._backend import Array, Shape
 from gpuncc._backend.fft import fast_length
-from gpuncc._engines.interface.scores import TOLERANCE, Chunk, Cost, Problem, least_overlap, refuse_non_finite
+from gpuncc._engines.interface.scores import (
+    TOLERANCE,
+    Chunk,
+    Cost,
+    Problem,
+    least_overlap,
+    refuse_non_finite,
+)
 from gpuncc._engines.portable.scores.kaso import Kaso
 from gpuncc._engines.portable.scores.lewis import Direct, Lewis
 from gpuncc._engines.portable.scores.luo import Luo

@@ -140,13 +140,17 @@ def score_bank(c: Context, task: Task, tile: Tile, upcoming: Pointer) -> Value:
                 if c.real == F64 and not variant.masked:
                     with when(writing):
                         energy = spreads.energy.get()
-                        _assign(spreads, _box_spreads(c, size, tile, taps, overlaps, wanted, energy))
+                        _assign(
+                            spreads, _box_spreads(c, size, tile, taps, overlaps, wanted, energy)
+                        )
                         can_split.set(False)
             # Repairs have passed their limit, or this is a later attempt.
             with when(row < rows):
                 if c.real == F64:
                     clipped = tile.attempt == CLIPPED
-                    limit = select(clipped, pass_work(c, holes), select(tile.attempt == LAST, inf, -1.0))
+                    limit = select(
+                        clipped, pass_work(c, holes), select(tile.attempt == LAST, inf, -1.0)
+                    )
                     work.add(write_pending(c, estimate(), row, limit, clipped.to(I64)))
                 else:
                     c.states[task.number] = NEEDS_FLOAT64
@@ -193,11 +197,15 @@ def _masked_spreads(c: Context, size: Axes, tile: Tile, taps: Taps, overlaps: Ov
     largest = masked_spreads(c, size, tile.holes, taps)
     power = tile.deviation * tile.deviation * c.geometry.channels
     roundoff = _ROUNDOFF_64 * _MASKED_ROUNDOFFS * mask_summary(c, taps).total + overlaps.error
-    spreads = _Spreads(largest, roundoff * power, roundoff * tile.deviation, power * c.window_size())
+    spreads = _Spreads(
+        largest, roundoff * power, roundoff * tile.deviation, power * c.window_size()
+    )
     return _without_undefined(c, size, tile, taps, spreads)
 
 
-def _without_undefined(c: Context, size: Axes, tile: Tile, taps: Taps, spreads: _Spreads) -> _Spreads:
+def _without_undefined(
+    c: Context, size: Axes, tile: Tile, taps: Taps, spreads: _Spreads
+) -> _Spreads:
     with when(tile.set_apart > 0):
         void_unusable_windows(c, size, taps)
     # A flat window's spread is lost in its error, so its inverse norm is above this.
@@ -210,7 +218,9 @@ def _without_undefined(c: Context, size: Axes, tile: Tile, taps: Taps, spreads: 
     return spreads
 
 
-def _numerators(c: Context, size: Axes, tile: Tile, taps: Taps, fused: Value) -> tuple[Value, Value]:
+def _numerators(
+    c: Context, size: Axes, tile: Tile, taps: Taps, fused: Value
+) -> tuple[Value, Value]:
     """Fill `work`. Returns a bound on the errors, and what each unit of the loudest RMS adds."""
     g = c.geometry
     error, error_per_rms = Variable(0.0), Variable(0.0)

@@ -33,7 +33,13 @@ class Prefetch(NamedTuple):
 
 @jit.subroutine(results=2)
 def box_spreads(
-    c: Context, size: Axes, scale: Value, holes: Holes, wanted: Prefetch, known_energy: Value, split: bool
+    c: Context,
+    size: Axes,
+    scale: Value,
+    holes: Holes,
+    wanted: Prefetch,
+    known_energy: Value,
+    split: bool,
 ) -> tuple[Value, Value]:
     """Returns the largest inverse norm, and the largest energy Σ (f − centre)² of any window.
 

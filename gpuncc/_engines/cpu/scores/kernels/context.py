@@ -113,7 +113,7 @@ class Context(jit.Staged):
                 yield z, y
 
     def map_shape(self, size: Axes) -> Axes:
-        """A tile's windows on each axis, except that y counts the rows that a four-step tile fills."""
+        """A tile's windows on each axis, but that y counts the rows that a four-step tile fills."""
         g = self.geometry
         z, y, x = (n - m + 1 for n, m in zip(size, g.window, strict=True))
         return Axes(z, jit.select(g.four_step > 0, (x + g.width - 1) // g.width, y), x)

@@ -116,7 +116,9 @@ def backward(
 
 
 @jit.subroutine(results=1)
-def correlate_at_once(c: Context, channel: Value, scale: Value, kernel: Pointer, source: str) -> Value:
+def correlate_at_once(
+    c: Context, channel: Value, scale: Value, kernel: Pointer, source: str
+) -> Value:
     """`forward` and `backward` for one channel and kernel, each line while it is in cache."""
     g = c.geometry
     forward_columns(c, channel, scale, source)

@@ -67,7 +67,9 @@ def unmark_distant(c: Context, size: Axes, marks: Pointer, radius: Value) -> Val
                 at = c.row(z, y) + x
                 near = abs(samples.load(at, c.lanes) - level) <= reach
                 with when((~near).bits() != 0):
-                    bits = (~near & c.first_lanes(size.x - x)).bits() & (marks[at // WORD] >> at % WORD)
+                    bits = (~near & c.first_lanes(size.x - x)).bits() & (
+                        marks[at // WORD] >> at % WORD
+                    )
                     if c.variant.holes:
                         bits &= c.marks(PRESENT)[at // WORD] >> at % WORD
                     flip(marks, at, bits)

@@ -56,7 +56,9 @@ def allow_for_holes(
     taps_error = Variable(0.0)
     for k in loop(parts * channels):
         sums = work_plane(c, c.hole_sums, 1 + k)
-        taps_error.set(maximum(sum_at_holes(c, size, holes, taps.first + k, 1.0, rms, sums), taps_error))
+        taps_error.set(
+            maximum(sum_at_holes(c, size, holes, taps.first + k, 1.0, rms, sums), taps_error)
+        )
 
     allowed = 2 * TEMPLATE_SHARE * c.settings.tolerance.reinterpret(F64)
     added, largest = Variable(c.vector(0)), Variable(c.vector(0))
@@ -91,7 +93,9 @@ def allow_for_holes(
 
             template = maximum(spread, LEAST_SPREAD).rsqrt()
             inverse = minimum(_UNTRUSTED, frame * template)
-            error = means * (parts * taps_error + 4 * c.roundoff * lost) + lost * share * errors.total
+            error = (
+                means * (parts * taps_error + 4 * c.roundoff * lost) + lost * share * errors.total
+            )
             score = sum(abs(product) for product in products) + error + errors.products
             spread_error = lost * share * (2 * taps_error + lost * share * overlaps.error)
             relative = (spread_error + squares_error) * template * template
@@ -99,7 +103,7 @@ def allow_for_holes(
             doubtful = (relative > 0.01) | (overlaps.error * share > 0.01)
             doubtful = (frame > 0) & (doubtful | (minimum(score * inverse, 1) * relative > allowed))
             if c.variant.masked:
-                least = mask.total - mask.spare + overlaps.error
+                least = mask.total - mask.spare + 2 * overlaps.error
                 doubtful |= (frame >= 0) & (overlap < least) & (overlap != mask.total)
             inverse = select(overlap > 0, select(doubtful, _UNTRUSTED, inverse), nan)
             c.inverse[at] = select(changed, inverse, frame)

@@ -85,7 +85,9 @@ def write_scores(c: Context, estimate: Estimate, first: Value, limit: Value) -> 
 
 
 @jit.subroutine(results=1)
-def write_pending(c: Context, estimate: Estimate, first: Value, limit: Value, clipped: Value) -> Value:
+def write_pending(
+    c: Context, estimate: Estimate, first: Value, limit: Value, clipped: Value
+) -> Value:
     """`write_scores` for the PENDING windows. Past the `limit`, doubtful ones are left UNSETTLED.
 
     So are those that have no score, if that may be because the tile is `clipped` of its outliers.
@@ -141,7 +143,12 @@ def repair(c: Context, estimate: Estimate, first: Axes, lanes: Value) -> Value:
 
 
 def _repair_window(
-    c: Context, estimate: Estimate, corner: Value, box: WindowPart, places: list[Pointer], holes: bool
+    c: Context,
+    estimate: Estimate,
+    corner: Value,
+    box: WindowPart,
+    places: list[Pointer],
+    holes: bool,
 ) -> Value:
     """Store what gives the right score with the window's inverse norm. Returns the work done."""
     exact_cost = WORK_HOLES if holes else WORK_EXACT
@@ -154,7 +161,9 @@ def _repair_window(
             for place, product in zip(places, products, strict=False):
                 place[0] = product
     with when(cost == exact_cost):
-        scores = exact_score_with_holes(c, corner, taps) if holes else exact_score(c, corner, box, taps)
+        scores = (
+            exact_score_with_holes(c, corner, taps) if holes else exact_score(c, corner, box, taps)
+        )
         for place, score in zip(places, scores, strict=False):
             place[0] = score / inverse
     depth, height, width = (stop - start for start, stop in zip(*box, strict=True))

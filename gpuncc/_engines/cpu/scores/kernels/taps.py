@@ -72,7 +72,9 @@ def stretches(c: Context, taps: Taps, box: WindowPart) -> Iterator[Stretch]:
             for x in loop(box.start.x // lanes * lanes, box.stop.x, lanes):
                 weights = mask.load(first_tap + x, lanes) if c.variant.masked else None
                 inside = jit.lane_numbers(lanes) < g.window.x - x
-                yield Stretch(row + x, first_tap + x, inside if weights is None else weights > 0, weights)
+                yield Stretch(
+                    row + x, first_tap + x, inside if weights is None else weights > 0, weights
+                )
 
 
 def is_present(c: Context, corner: Value, stretch: Stretch) -> Value:

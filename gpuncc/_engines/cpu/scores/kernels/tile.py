@@ -118,7 +118,9 @@ def _attempt(
             with stop:
                 c.states[task.number] = NOT_FINITE
             with go:
-                for cell, value in zip((largest, deviation, check), fill_tile(c, size), strict=True):
+                for cell, value in zip(
+                    (largest, deviation, check), fill_tile(c, size), strict=True
+                ):
                     cell.set(value)
 
     # A tile that is flat, or has no usable sample, has one score throughout: its check.

@@ -166,8 +166,13 @@ def exact_score_with_holes(c: Context, corner: Value, taps: Taps) -> list[Value]
             totals = [Variable(c.wide(0)) for _ in sides]
             products = {pair: Variable(c.wide(0)) for pair in pairs}
             for at in present_stretches(c, taps, corner):
-                ds = [at.kept(scaled[i > 0](load(arrays, i, at), pivots[i]) - shifts[i]) for i in sides]
-                weighted = ds if at.weights is None else [d * at.kept(at.weights * boost) for d in ds]
+                ds = [
+                    at.kept(scaled[i > 0](load(arrays, i, at), pivots[i]) - shifts[i])
+                    for i in sides
+                ]
+                weighted = (
+                    ds if at.weights is None else [d * at.kept(at.weights * boost) for d in ds]
+                )
                 for total, d in zip(totals, weighted, strict=True):
                     total.add(d)
                 for (i, j), product in products.items():
@@ -187,7 +192,10 @@ def exact_score_with_holes(c: Context, corner: Value, taps: Taps) -> list[Value]
                         moments[pair].add(central[pair])
                     passes.set(2)
     a, b = (select(moments[i, i] > 0, 1 / moments[i, i].sqrt(), 0.0) for i in (0, 1))
-    enough = (overlap > 0) & (lost <= mask_summary(c, taps).spare)
+    # Of the two sums, the smaller is known better.
+    mask = mask_summary(c, taps)
+    enough = select(lost < overlap, lost <= mask.spare, overlap >= mask.total - mask.spare)
+    enough &= overlap > 0
     return [select(enough, moments[0, i] * a * b + 0.0, nan) for i in (1, sides[-1])]
 
 
