@@ -53,7 +53,7 @@ class _RangeFinder:
 
 @jit.subroutine(results=3)
 def load_tile(c: Context, size: Axes, source: Pointer) -> tuple[Value, Value, Value]:
-    """Returns the largest magnitude, the largest deviation from `centres`, and a range's `check`."""
+    """Returns the largest magnitude, the largest deviation from `centres`, and a `check`."""
     call = c.call
     loadable = LOADABLE if c.real.bits == 64 else LOADABLE[:5]
     summary = _Summary(c)
