@@ -29,15 +29,17 @@ class FieldBuffer:
     """
 
     def __init__(
-        self, problem: DisplacementProblem, rows: int, subpixel: Subpixel, search: Shape
+        self, problem: DisplacementProblem, rows: int, subpixel: Subpixel, search: Shape, *, warped: bool = False
     ) -> None:
         self._search, self._fit, precision = search, subpixel is not None, problem.precision
-        self._grader = PeakGrader(problem.window, problem.weights, problem.search)
+        self._grader = PeakGrader(problem.window, problem.weights, tuple(map(max, problem.search, search)))
         self.advance: Advance = unseen
         self.on_edge = 0.0
         size = rows * (16 * len(search) + 2 * np.dtype(precision).itemsize + 4)
+        size += warped * rows * 8 * len(search) ** 2
         require_room(HOST, size, f"a field of {rows:,} windows", "use a larger step")
         self.shift = np.full((rows, len(search)), np.nan)
+        self.gradient = np.full((rows * warped, len(search), len(search)), np.nan)
         self.score = np.full(rows, np.nan, precision)
         self.peak_ratio = np.full(rows, np.nan, precision)
         self.valid = np.zeros(rows, bool)

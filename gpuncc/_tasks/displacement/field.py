@@ -1,7 +1,7 @@
 """The public function."""
 
 from math import prod
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack, get_args
 
 import numpy as np
 
@@ -18,16 +18,19 @@ from gpuncc._tasks.displacement.problem import DisplacementProblem
 from gpuncc._tasks.displacement.rigid import match_once
 from gpuncc._tasks.progress import progress_bar
 
+Warp = Literal["affine", "quadratic"]
+
 
 def displacement(
     reference: Any,
     moved: Any,
     *,
     window: Any,
-    search: Any,
+    search: Any = None,
     step: Any = None,
     points: Any = None,
     subpixel: Subpixel = "fit",
+    warp: Warp | None = None,
     passes: int = 1,
     guess: Any = None,
     progress: bool = False,
@@ -77,19 +80,36 @@ def displacement(
     """
     check_choice("subpixel", subpixel, SUBPIXEL)
     passes = check_integer("passes", passes, 1)
+    check_choice("warp", warp, (None, *get_args(Warp)))
+    if search is None and (warp is None or passes > 1):
+        raise TypeError(
+            "rigid windows need search, which is how far to look, in samples; pass it, or "
+            "warp='affine' with one pass, which finds any motion by itself"
+        )
     target = adopt(moved, "moved")
-    geometry = {"window": window, "search": search, "step": step, "points": points}
+    geometry = {"window": window, "search": 0 if search is None else search, "step": step, "points": points}
     problem = DisplacementProblem(adopt(reference, "reference"), target, geometry, options)
     start = None if guess is None else Guess(guess, problem)
     shape = problem.batch + problem.windows.shape
-    buffer = FieldBuffer(problem, prod(shape), subpixel, problem.search)
-    bar = progress_bar(progress, passes * prod(shape), "displacement", "windows")
+    buffer = FieldBuffer(problem, prod(shape), subpixel, problem.search, warped=bool(warp))
+    bar = progress_bar(progress, (passes + (warp is not None and passes > 1)) * prod(shape), "displacement", "windows")
 
     def returned(array: Array) -> Array:
         return target.restore(problem.place.put(array.reshape(shape + array.shape[1:])))
 
     with problem.place.active(), bar as buffer.advance:
-        if passes > 1 or start is not None:
+        if warp is not None:
+            # Imported here, since rigid windows have no use for it.
+            from gpuncc._tasks.displacement.warped import match_warped
+
+            if passes > 1:
+                rigid = FieldBuffer(problem, prod(shape), "fit", problem.search)
+                rigid.advance = buffer.advance
+                match_in_passes(problem, rigid, passes, start, "fit")
+                shift = np.where(rigid.trusted[:, None], rigid.shift, np.nan)
+                start = Guess(shift.reshape(*shape, problem.ndim), problem)
+            match_warped(problem, buffer, warp, start)
+        elif passes > 1 or start is not None:
             match_in_passes(problem, buffer, passes, start, subpixel)
         else:
             match_once(problem, buffer, subpixel)
@@ -101,6 +121,7 @@ def displacement(
             peak_ratio=returned(buffer.peak_ratio),
             valid=returned(buffer.valid),
             trusted=returned(buffer.trusted),
+            gradient=None if warp is None else returned(buffer.gradient),
         )
 
 

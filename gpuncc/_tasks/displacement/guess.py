@@ -14,7 +14,10 @@ from gpuncc._tasks.displacement.problem import DisplacementProblem
 
 
 class Guess:
-    """Affine warps at some centres, for each pair of frames. NaN stands for no guess."""
+    """Affine warps at some centres, for each pair of frames. NaN stands for no guess.
+
+    `varies` says whether the pairs have guesses of their own.
+    """
 
     def __init__(self, guess: Any, problem: DisplacementProblem) -> None:
         ndim, self._batch, gradient = problem.ndim, problem.batch, None
@@ -41,6 +44,7 @@ class Guess:
                 f"guess has shifts of shape {shift.shape}, which do not broadcast to {shape}; "
                 "pass one shift, one for each window, or a Field"
             ) from None
+        self.varies = prod(shift.shape[: -centres.ndim]) > 1
         self._gradient = np.broadcast_to(0.0 if gradient is None else gradient, (*shape, ndim))
         self._centres = centres.reshape(prod(centres.shape[:-1]), ndim)
 

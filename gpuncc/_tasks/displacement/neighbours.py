@@ -91,6 +91,26 @@ def grid_blocks(numbers: Indices, counts: Shape, sides: Any, strides: Any) -> In
     return np.add.outer(first, offsets)
 
 
+def spread_out(points: Floats, count: int) -> Indices:
+    """About `count` of `points` (P, ndim) from all over: of each cell, the nearest to its middle."""
+    if len(points) <= count:
+        return np.arange(len(points))
+    points = points - points.min(axis=0)
+    spans = points.max(axis=0) + 1
+    side = max((spans.prod() / count) ** (1 / len(spans)), 1e-3)
+    # Points in clusters or along lines fill few cells, so the cells shrink until enough are filled.
+    for _ in range(8):
+        counts = np.maximum(np.rint(spans / side), 1)
+        cells, within = np.divmod(points * (counts / spans), 1)
+        order = np.argsort(np.square(within - 0.5).sum(axis=1))
+        keys = np.ravel_multi_index(tuple(cells[order].T.astype(np.int64)), counts.astype(np.int64))
+        picked = order[np.unique(keys, return_index=True)[1]]
+        if 3 * len(picked) >= 2 * count:
+            break
+        side *= (len(picked) / count) ** (1 / len(spans))
+    return picked
+
+
 def median_of_known(values: Floats) -> Floats:
     """Along the last axis, without its NaNs; NaN if that leaves nothing."""
     ordered = np.sort(values, axis=-1).reshape(-1, values.shape[-1])

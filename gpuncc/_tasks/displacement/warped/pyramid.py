@@ -1,0 +1,116 @@
+"""Grey copies of a pair of frames on the host, each half the size of the last."""
+
+from math import prod
+
+import numpy as np
+
+from gpuncc._backend import HOST
+from gpuncc._engines import engine_for
+from gpuncc._engines.interface.resample import ResampleProblem, smoothing
+from gpuncc._engines.interface.warp import WarpImages, WarpProblem
+from gpuncc._plan.patches import Indices
+from gpuncc._tasks.displacement.neighbours import Floats
+from gpuncc._tasks.displacement.problem import DisplacementProblem
+from gpuncc._tasks.displacement.warped.fits import Fits, WindowFitter
+
+# A window of about thirty grains of a level.
+_WINDOWS = {1: (97,), 2: (21, 21), 3: (13, 13, 13)}
+# The finest level has at most this many samples, and each takes this many bytes at the peak.
+_MOST_SAMPLES, _SAMPLE_BYTES = 2**22, 56
+_HALVING = np.array([1, 5, 10, 10, 5, 1]) / 32
+# The deviations of the two Gaussians whose difference is the band that keypoints are found in.
+_BAND = (1.3, 3.0)
+# Keypoints under this share of the band's high values are the noise of a blank region.
+_FAINT = 0.06
+
+
+class Pyramid:
+    """Level k has 2**k samples of the frame to a side. `levels` lists them, coarsest first."""
+
+    def __init__(self, problem: DisplacementProblem, item: Indices) -> None:
+        self._ndim = ndim = problem.ndim
+        resampling = ResampleProblem(HOST, np.dtype(np.float32), problem.workers)
+        self._resampler = engine_for("resample", HOST, resampling)
+        shape, level = np.array(problem.searched), 0
+        most = min(_MOST_SAMPLES, problem.budget // 2 // _SAMPLE_BYTES)
+        while prod(shape >> level) > most and min(shape >> level) > 1:
+            level += 1
+        self._images = {level: [_grey(problem, name, item, 2**level) for name in ("reference", "moved")]}
+        while min(shape >> (level + 1)) >= 2 * _WINDOWS[ndim][0]:
+            half, level = tuple((shape >> (level + 1)).tolist()), level + 1
+            self._images[level] = [self._filtered(x, _HALVING, half, 2) for x in self._images[level - 1]]
+        self.levels = sorted(self._images, reverse=True)
+        fit = WarpProblem(
+            "affine", _WINDOWS[ndim], 1, False, False, True, HOST, problem.workers, problem.budget // 4
+        )
+        self._fitter = WindowFitter(fit, None, 0.5)
+
+    def to_level(self, points: Floats, level: int) -> Floats:
+        return (points + 0.5) / 2**level - 0.5
+
+    def fit(self, level: int, places: Floats, starts: Floats) -> Fits:
+        """In the level's own samples."""
+        prepare = self._fitter.engine.prepare
+        self._fitter.images = [prepare(WarpImages(x[None, None])) for x in self._images[level]]
+        return self._fitter.fit(places, starts)
+
+    def descend(self, level: int, points: Floats, warps: Floats) -> Floats:
+        """Warps of a level, refined on each finer one, in the frame's samples."""
+        for finer in range(level - 1, -1, -1):
+            warps[..., 0] *= 2
+            if finer and finer in self._images:
+                fits = self.fit(finer, self.to_level(points, finer), warps)
+                warps[fits.plausible] = fits.warp[fits.plausible]
+        return warps
+
+    def keypoints(self, frame: int, level: int) -> tuple[Floats, Floats]:
+        """The band-passed level of frame 0 or 1, and the sub-sample places of its extrema."""
+        image = self._images[level][frame]
+        fine, coarse = (self._filtered(image, _gaussian(sigma), image.shape) for sigma in _BAND)
+        band = np.nan_to_num(np.subtract(fine, coarse, out=fine), copy=False)
+        if min(band.shape) < 3:
+            return band, np.zeros((0, self._ndim))
+        high = low = band
+        for axis in range(self._ndim):
+            lines = [(*[slice(None)] * axis, slice(k, k - 2 or None)) for k in range(3)]
+            high = np.maximum(np.maximum(high[lines[0]], high[lines[1]]), high[lines[2]])
+            low = np.minimum(np.minimum(low[lines[0]], low[lines[1]]), low[lines[2]])
+        inner, sample = band[(slice(1, -1),) * self._ndim], np.abs(band.ravel()[:: 1 + band.size // 4099])
+        faint = _FAINT * np.quantile(sample, 0.99) + 1e-6
+        index = np.argwhere(((inner == high) & (inner > faint)) | ((inner == low) & (inner < -faint))) + 1
+        places, top = index.astype(float), band[tuple(index.T)]
+        for axis, step in enumerate(np.eye(self._ndim, dtype=int)):
+            before, after = band[tuple((index - step).T)], band[tuple((index + step).T)]
+            drop = (top - before) + (top - after)
+            places[:, axis] += (after - before) / np.where(drop == 0, np.inf, 2 * drop)
+        return band, places
+
+    def _filtered(self, image: Floats, taps: Floats, shape: tuple[int, ...], step: int = 1) -> Floats:
+        return self._resampler.filter(image[None, None], smoothing(taps, self._ndim, step), shape)[0, 0]
+
+
+def _gaussian(sigma: float) -> Floats:
+    taps = np.exp(-0.5 * (np.arange(-int(2.5 * sigma), int(2.5 * sigma) + 1) / sigma) ** 2)
+    return taps / taps.sum()
+
+
+def _grey(problem: DisplacementProblem, name: str, item: Indices, factor: int) -> Floats:
+    """The means of blocks of a frame, in float32 within ±1, with NaN where samples are missing."""
+    shape = [n // factor for n in problem.searched]
+    grey, ndim = np.empty(shape), problem.ndim
+    row = factor * prod(problem.searched[1:]) * (4 * problem.sample_bytes + 16)
+    most, corner = max(1, problem.budget // 4 // row), np.zeros(ndim, np.int64)
+    with np.errstate(all="ignore"):
+        for first in range(0, shape[0], most):
+            slab, corner[0] = grey[first : first + most], first * factor
+            box = problem.holed(name, item, corner, tuple(n * factor for n in slab.shape))
+            values = box.place.to_host(box.array)
+            if values.dtype.kind == "c":
+                values = values.real if problem.options.part == "real" else np.abs(values)
+            blocks = values.reshape(-1, *(k for n in slab.shape for k in (n, factor)))
+            slab[...] = blocks.mean(axis=tuple(range(0, 2 * ndim + 1, 2)), dtype=float) if blocks.size > slab.size else values[0]
+        known = np.isfinite(grey)
+        low, high = grey.min(where=known, initial=np.inf), grey.max(where=known, initial=-np.inf)
+        grey -= low
+        grey /= (high - low) or 1
+    return grey.astype(np.float32)
