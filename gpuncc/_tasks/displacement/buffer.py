@@ -29,10 +29,18 @@ class FieldBuffer:
     """
 
     def __init__(
-        self, problem: DisplacementProblem, rows: int, subpixel: Subpixel, search: Shape, *, warped: bool = False
+        self,
+        problem: DisplacementProblem,
+        rows: int,
+        subpixel: Subpixel,
+        search: Shape,
+        *,
+        warped: bool = False,
     ) -> None:
         self._search, self._fit, precision = search, subpixel is not None, problem.precision
-        self._grader = PeakGrader(problem.window, problem.weights, tuple(map(max, problem.search, search)))
+        self._grader = PeakGrader(
+            problem.window, problem.weights, tuple(map(max, problem.search, search))
+        )
         self.advance: Advance = unseen
         self.on_edge = 0.0
         size = rows * (16 * len(search) + 2 * np.dtype(precision).itemsize + 4)

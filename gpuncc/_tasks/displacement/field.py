@@ -87,12 +87,22 @@ def displacement(
             "warp='affine' with one pass, which finds any motion by itself"
         )
     target = adopt(moved, "moved")
-    geometry = {"window": window, "search": 0 if search is None else search, "step": step, "points": points}
+    geometry = {
+        "window": window,
+        "search": 0 if search is None else search,
+        "step": step,
+        "points": points,
+    }
     problem = DisplacementProblem(adopt(reference, "reference"), target, geometry, options)
     start = None if guess is None else Guess(guess, problem)
     shape = problem.batch + problem.windows.shape
     buffer = FieldBuffer(problem, prod(shape), subpixel, problem.search, warped=bool(warp))
-    bar = progress_bar(progress, (passes + (warp is not None and passes > 1)) * prod(shape), "displacement", "windows")
+    bar = progress_bar(
+        progress,
+        (passes + (warp is not None and passes > 1)) * prod(shape),
+        "displacement",
+        "windows",
+    )
 
     def returned(array: Array) -> Array:
         return target.restore(problem.place.put(array.reshape(shape + array.shape[1:])))

@@ -123,7 +123,9 @@ class WindowFitter:
             score = np.where(overlap >= self._min_overlap, score, np.nan)
             height = significance(score, self._grains(score, overlap, error))
             matrix = warp[..., 1 : 1 + ndim] + np.eye(ndim)
-            sound = np.linalg.det(matrix) * MOST_STRETCH > np.abs(matrix).max(axis=(1, 2)) ** (ndim - 1)
+            sound = np.linalg.det(matrix) * MOST_STRETCH > np.abs(matrix).max(axis=(1, 2)) ** (
+                ndim - 1
+            )
         plausible = valid & sound & (error < _LOOSEST) & (height > _PLAUSIBLE)
         strong = plausible & (height > _STRONG) & (score > _STRONG_SCORE)
         return Fits(warp[..., : 1 + ndim], score, valid, plausible, strong)
@@ -201,9 +203,10 @@ class FrameFitter(WindowFitter):
             corner, start = corners[first : first + most], warp[first : first + most].copy()
             target = np.clip(np.nan_to_num(corner + start[..., 0]), -(2**40), 2**40)
             low = (target + self._half - reach).astype(np.int64)
-            images = [self._cut("reference", corner, frames.window), self._cut("moved", low, shape)]
-            start[..., 0] -= low - corner
+            still = self._cut("reference", corner - 1, tuple(m + 2 for m in frames.window))
+            images = [still, self._cut("moved", low, shape)]
+            start[..., 0] -= low - corner + 1
             each = np.arange(len(corner))
-            parts.append(self._fitted(images, WarpRows(each, each, 0 * corner, start)))
-            parts[-1][0][..., 0] += low - corner
+            parts.append(self._fitted(images, WarpRows(each, each, np.ones_like(corner), start)))
+            parts[-1][0][..., 0] += low - corner + 1
         return [np.concatenate(part) for part in zip(*parts, strict=True)]

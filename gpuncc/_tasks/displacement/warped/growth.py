@@ -4,8 +4,6 @@ This is Pan's reliability-guided order (Applied Optics 48, 2009), in waves so th
 fitted at once. Only anchors grow. The windows between them start from the anchors around.
 """
 
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 

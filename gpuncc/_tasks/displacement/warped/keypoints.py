@@ -116,7 +116,9 @@ class KeypointMatcher:
 
     def _unrivalled(self, level: int, origins: Floats, warps: Floats) -> tuple[Indices, Floats]:
         """The keypoints for which one of two warps (R, 2, ...) fits far better, and that warp."""
-        fits = self._pyramid.fit(level, origins.repeat(2, axis=0), warps.reshape(-1, *warps.shape[2:]))
+        fits = self._pyramid.fit(
+            level, origins.repeat(2, axis=0), warps.reshape(-1, *warps.shape[2:])
+        )
         merit = fits.merit.reshape(-1, 2)
         first = 2 * np.arange(len(merit)) + merit.argmax(axis=1)
         best, other = fits[first], fits[first ^ 1]

@@ -35,13 +35,25 @@ class Pyramid:
         most = min(_MOST_SAMPLES, problem.budget // 2 // _SAMPLE_BYTES)
         while prod(shape >> level) > most and min(shape >> level) > 1:
             level += 1
-        self._images = {level: [_grey(problem, name, item, 2**level) for name in ("reference", "moved")]}
+        self._images = {
+            level: [_grey(problem, name, item, 2**level) for name in ("reference", "moved")]
+        }
         while min(shape >> (level + 1)) >= 2 * _WINDOWS[ndim][0]:
             half, level = tuple((shape >> (level + 1)).tolist()), level + 1
-            self._images[level] = [self._filtered(x, _HALVING, half, 2) for x in self._images[level - 1]]
+            self._images[level] = [
+                self._filtered(x, _HALVING, half, 2) for x in self._images[level - 1]
+            ]
         self.levels = sorted(self._images, reverse=True)
         fit = WarpProblem(
-            "affine", _WINDOWS[ndim], 1, False, False, True, HOST, problem.workers, problem.budget // 4
+            "affine",
+            _WINDOWS[ndim],
+            1,
+            False,
+            False,
+            True,
+            HOST,
+            problem.workers,
+            problem.budget // 4,
         )
         self._fitter = WindowFitter(fit, None, 0.5)
 
@@ -75,9 +87,15 @@ class Pyramid:
             lines = [(*[slice(None)] * axis, slice(k, k - 2 or None)) for k in range(3)]
             high = np.maximum(np.maximum(high[lines[0]], high[lines[1]]), high[lines[2]])
             low = np.minimum(np.minimum(low[lines[0]], low[lines[1]]), low[lines[2]])
-        inner, sample = band[(slice(1, -1),) * self._ndim], np.abs(band.ravel()[:: 1 + band.size // 4099])
+        inner, sample = (
+            band[(slice(1, -1),) * self._ndim],
+            np.abs(band.ravel()[:: 1 + band.size // 4099]),
+        )
         faint = _FAINT * np.quantile(sample, 0.99) + 1e-6
-        index = np.argwhere(((inner == high) & (inner > faint)) | ((inner == low) & (inner < -faint))) + 1
+        index = (
+            np.argwhere(((inner == high) & (inner > faint)) | ((inner == low) & (inner < -faint)))
+            + 1
+        )
         places, top = index.astype(float), band[tuple(index.T)]
         for axis, step in enumerate(np.eye(self._ndim, dtype=int)):
             before, after = band[tuple((index - step).T)], band[tuple((index + step).T)]
@@ -85,8 +103,12 @@ class Pyramid:
             places[:, axis] += (after - before) / np.where(drop == 0, np.inf, 2 * drop)
         return band, places
 
-    def _filtered(self, image: Floats, taps: Floats, shape: tuple[int, ...], step: int = 1) -> Floats:
-        return self._resampler.filter(image[None, None], smoothing(taps, self._ndim, step), shape)[0, 0]
+    def _filtered(
+        self, image: Floats, taps: Floats, shape: tuple[int, ...], step: int = 1
+    ) -> Floats:
+        return self._resampler.filter(image[None, None], smoothing(taps, self._ndim, step), shape)[
+            0, 0
+        ]
 
 
 def _gaussian(sigma: float) -> Floats:
@@ -108,7 +130,11 @@ def _grey(problem: DisplacementProblem, name: str, item: Indices, factor: int) -
             if values.dtype.kind == "c":
                 values = values.real if problem.options.part == "real" else np.abs(values)
             blocks = values.reshape(-1, *(k for n in slab.shape for k in (n, factor)))
-            slab[...] = blocks.mean(axis=tuple(range(0, 2 * ndim + 1, 2)), dtype=float) if blocks.size > slab.size else values[0]
+            slab[...] = (
+                blocks.mean(axis=tuple(range(0, 2 * ndim + 1, 2)), dtype=float)
+                if blocks.size > slab.size
+                else values[0]
+            )
         known = np.isfinite(grey)
         low, high = grey.min(where=known, initial=np.inf), grey.max(where=known, initial=-np.inf)
         grey -= low

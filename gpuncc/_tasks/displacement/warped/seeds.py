@@ -1,6 +1,5 @@
 """Seeds: matches that are sure without help from the field. The cheap sources are asked first."""
 
-from math import prod
 
 import numpy as np
 
@@ -96,7 +95,9 @@ class Seeder:
     def _witnessed(self, points: Floats, warps: Floats) -> Flags:
         """Whether the warp also holds for half of the windows beside it, and at least two."""
         ndim = points.shape[1]
-        offsets = _WITNESS * self._growth.anchors.half * np.concatenate([np.eye(ndim), -np.eye(ndim)])
+        offsets = (
+            _WITNESS * self._growth.anchors.half * np.concatenate([np.eye(ndim), -np.eye(ndim)])
+        )
         offsets = np.broadcast_to(offsets, (len(points), *offsets.shape))
         starts = carry(warps[:, None], offsets).reshape(-1, ndim, 1 + ndim)
         fits = self._growth.follow((points[:, None] + offsets).reshape(-1, ndim), starts)
