@@ -92,7 +92,7 @@ def grid_blocks(numbers: Indices, counts: Shape, sides: Any, strides: Any) -> In
 
 
 def spread_out(points: Floats, count: int) -> Indices:
-    """About `count` of `points` (P, ndim) from all over: of each cell, the nearest to its middle."""
+    """About `count` of `points` (P, ndim) from all over: in each cell, the most central."""
     if len(points) <= count:
         return np.arange(len(points))
     points = points - points.min(axis=0)

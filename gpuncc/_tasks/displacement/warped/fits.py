@@ -24,7 +24,8 @@ from gpuncc._tasks.displacement.trust import effective_window, significance
 
 # Standard deviations above chance. The best of the warps near a start seldom reaches the first,
 # and the best of those anywhere in a frame stays under the second.
-_PLAUSIBLE, _STRONG = 4.5, 9.0
+_PLAUSIBLE, _STRONG = 4.0, 9.0
+_START_GRAINS = 3
 # Edges and highlights make chance's tail heavy, so a strong match must also score this.
 _STRONG_SCORE = 0.95
 # The largest standard error of a plausible shift, in samples.
@@ -121,12 +122,14 @@ class WindowFitter:
         with np.errstate(all="ignore"):
             valid = converged & (score > 0) & (overlap >= self._min_overlap)
             score = np.where(overlap >= self._min_overlap, score, np.nan)
-            height = significance(score, self._grains(score, overlap, error))
+            grains = self._grains(score, overlap, error)
+            # A start that was right is evidence too, and counts as a few grains more.
+            height, helped = significance(score, grains), significance(score, grains + _START_GRAINS)
             matrix = warp[..., 1 : 1 + ndim] + np.eye(ndim)
             sound = np.linalg.det(matrix) * MOST_STRETCH > np.abs(matrix).max(axis=(1, 2)) ** (
                 ndim - 1
             )
-        plausible = valid & sound & (error < _LOOSEST) & (height > _PLAUSIBLE)
+        plausible = valid & sound & (error < _LOOSEST) & (helped > _PLAUSIBLE)
         strong = plausible & (height > _STRONG) & (score > _STRONG_SCORE)
         return Fits(warp[..., : 1 + ndim], score, valid, plausible, strong)
 
@@ -134,6 +137,8 @@ class WindowFitter:
         """The standard error tells how steep the pattern is, and so how wide a grain."""
         samples = self._samples * overlap
         steepness = np.maximum(1 - score * score, 1e-6) / (samples * (score * error) ** 2)
+        # Fitting second derivatives as well makes the centre's shift so much less sure.
+        steepness *= 1 + 1.25 * len(self._half) * (self.problem.model == "quadratic")
         width = np.clip(np.sqrt(np.pi / steepness), 1, 2 * self._half[:, None])
         return samples / width.prod(axis=0)
 

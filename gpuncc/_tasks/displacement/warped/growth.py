@@ -131,7 +131,7 @@ class Growth:
         # The mean of the two gradients is exact for a parabola.
         miss = _distance(carry(theirs, offset / 2), carry(ours, -offset / 2))
         apart = np.maximum(np.abs(offset / self.anchors.half).max(axis=2, initial=0), 1)
-        agreeing = np.count_nonzero(heard & (miss <= _SAME * apart), axis=1)
+        agreeing = np.count_nonzero(heard & (miss <= _SAME / 2 * apart), axis=1)
         supported = fits.strong | (2 * agreeing >= np.count_nonzero(heard, axis=1))
         # A window across a crack takes one side's shift or a blend, and matches badly.
         heard = heard & self.anchors.touching[own[rows]]
