@@ -36,6 +36,23 @@ class View(NamedTuple):
         return len(self.shape)
 
 
+class Units(NamedTuple):
+    """The distance between samples on each axis, and its unit if it has one."""
+
+    spacing: Samples
+    name: str | None
+
+    def stretch(self, axes: Axes) -> None:
+        """Bring an image that was drawn in samples to these units."""
+        image, (down, across) = axes.images[0], self.spacing[-2:]
+        image.set_extent(np.multiply(image.get_extent(), [across, across, down, down]))
+
+    def label(self, axes: Axes) -> None:
+        for axis in (axes.xaxis, axes.yaxis) if self.name else ():
+            word, *rest = axis.get_label_text().split(" ", 1)
+            axis.set_label_text(" ".join([word, f"({self.name})", *rest]))
+
+
 def host(array: Any) -> Samples:
     source = adopt(array, "an array to draw")
     with source.place.active():
@@ -121,7 +138,7 @@ def show_values(axes: Axes, centre: Samples, values: Samples) -> Axes:
         drawn.set_clim(np.percentile(known, (1, 99)))
     _color_bar(axes, drawn)
     axes.set_aspect("equal")
-    return _labelled(axes, 2)
+    return axes if axes.get_xlabel() else _labelled(axes, 2)
 
 
 def arrows(axes: Axes, centre: Samples, shift: Samples, valid: Samples) -> None:
@@ -130,8 +147,8 @@ def arrows(axes: Axes, centre: Samples, shift: Samples, valid: Samples) -> None:
     if valid.ndim == 2:
         stride = (slice(None, None, -(-max(valid.shape) // _ARROWS)),) * 2
         centre, shift, valid = centre[stride], shift[stride], valid[stride]
-    spans = np.ptp(centre.reshape(-1, centre.shape[-1]), axis=0)[-2:]
-    gap = max(np.sqrt(spans.prod() / valid.size), spans.max() / valid.size, 1)
+    spans = np.ptp(centre[np.isfinite(centre).all(axis=-1)], axis=0)[-2:]
+    gap = max(np.sqrt(spans.prod() / valid.size), spans.max() / valid.size) or 1
     (y, x), (down, right) = centre[valid][:, -2:].T, shift[valid][:, -2:].T
     longest = np.percentile(np.hypot(down, right), 95) if valid.any() else 0
     gain = float(f"{gap / longest:.2g}") if longest else 1

@@ -10,15 +10,16 @@ from gpuncc._cli.flags.common import (
 )
 from gpuncc._cli.values import per_axis
 
-SUMMARY = "measure how each window of a reference has moved"
+SUMMARY = "measure how each window of a reference has moved, and the strain"
 NOTES = ""
 EXAMPLES = """\
   gpuncc displacement before.tif after.tif --window 27 --search 14 --plot field.png
-  gpuncc displacement run/ --window 32 --search 8 --step 16 -o fields.csv"""
+  gpuncc displacement run/ --window 31 --warp affine --strain -o fields.csv
+  gpuncc displacement a.tif b.tif --window 16 --search 10 --passes 4 -o flow.csv"""
 
 
 def add_flags(parser: Any) -> None:
-    parser.usage = "%(prog)s REFERENCE [MOVED...] --window N --search N [options]"
+    parser.usage = "%(prog)s REFERENCE [MOVED...] --window N {--search N | --warp MODEL} [options]"
     parser.add_argument(
         "frames",
         nargs="+",
@@ -38,9 +39,8 @@ def add_flags(parser: Any) -> None:
     add(
         "--search",
         type=per_axis(int),
-        required=True,
         metavar="N[,N]",
-        help="look this far; more than the largest shift",
+        help="look this far; more than the largest shift. Required without --warp",
     )
     add(
         "--step",
@@ -51,9 +51,36 @@ def add_flags(parser: Any) -> None:
     add(
         "--points",
         metavar="FILE",
-        help="a table of window centres (row, column), in place of a grid",
+        help="a table of window centres: row, column, unless its header says x,y",
     )
-    add_output(parser)
+    add = parser.add_argument_group("deformation").add_argument
+    add(
+        "--warp",
+        choices=("affine", "quadratic"),
+        help="let each window turn and stretch, or also bend; this finds any motion by itself",
+    )
+    add(
+        "--passes",
+        type=int,
+        default=1,
+        metavar="N",
+        help="match N times, on a frame straightened by the last field, as for PIV (default: 1)",
+    )
+    add("--guess", type=per_axis(float), metavar="D[,D]", help="a shift to start from, in pixels")
+    add(
+        "--strain",
+        nargs="?",
+        const="green",
+        choices=("green", "small"),
+        help="add columns of strain (default kind: green)",
+    )
+    add("--span", type=int, metavar="N", help="grid points a side for strain's fit (default: 5)")
+    add_output(parser)(
+        "--component",
+        metavar="NAME",
+        help="what --plot draws over the reference: vectors, magnitude, or the name of a column "
+        "like shift_row or strain_row_column",
+    )
     add_reading(parser)(
         "--reference-columns",
         "--reference-column",

@@ -28,8 +28,9 @@ _PLAUSIBLE, _STRONG = 4.0, 9.0
 _START_GRAINS = 3
 # Edges and highlights make chance's tail heavy, so a strong match must also score this.
 _STRONG_SCORE = 0.95
-# The largest standard error of a plausible shift, in samples.
-_LOOSEST = 0.25
+# The largest standard error of a plausible shift, in samples, were the misfit as coarse as the
+# pattern. Windows that hold only an edge, or only a corner of the pattern, are over it.
+_LOOSEST = 1.0
 # A fit that stops at the end of its reach with this score goes on from there, once.
 _PROMISING = 0.6
 # No window grows or shrinks more than this along an axis.
@@ -124,12 +125,16 @@ class WindowFitter:
             score = np.where(overlap >= self._min_overlap, score, np.nan)
             grains = self._grains(score, overlap, error)
             # A start that was right is evidence too, and counts as a few grains more.
-            height, helped = significance(score, grains), significance(score, grains + _START_GRAINS)
+            height, helped = (
+                significance(score, grains),
+                significance(score, grains + _START_GRAINS),
+            )
             matrix = warp[..., 1 : 1 + ndim] + np.eye(ndim)
             sound = np.linalg.det(matrix) * MOST_STRETCH > np.abs(matrix).max(axis=(1, 2)) ** (
                 ndim - 1
             )
-        plausible = valid & sound & (error < _LOOSEST) & (helped > _PLAUSIBLE)
+            loosest = error * np.sqrt(self._samples * overlap / grains)
+        plausible = valid & sound & (loosest < _LOOSEST) & (helped > _PLAUSIBLE)
         strong = plausible & (height > _STRONG) & (score > _STRONG_SCORE)
         return Fits(warp[..., : 1 + ndim], score, valid, plausible, strong)
 

@@ -4,6 +4,7 @@ This is Pan's reliability-guided order (Applied Optics 48, 2009), in waves so th
 fitted at once. Only anchors grow. The windows between them start from the anchors around.
 """
 
+from functools import cached_property
 
 import numpy as np
 
@@ -113,7 +114,7 @@ class Growth:
             fits = self.follow(points[some], starts[new])
             fits.plausible &= known.plausible[parent[some]]
             found.improve(some, fits)
-            best = np.fmax.reduce(known.score[parents[rows]], axis=1)
+            best = self._best_around[own[rows]]
             rows = rows[~found.plausible[rows] | _is_torn(found.score[rows], best)]
             rows = rows[known.plausible[parent[rows]]]
             if not len(rows):
@@ -135,10 +136,18 @@ class Growth:
         supported = fits.strong | (2 * agreeing >= np.count_nonzero(heard, axis=1))
         # A window across a crack takes one side's shift or a blend, and matches badly.
         heard = heard & self.anchors.touching[own[rows]]
-        best = np.where(heard, known.score[near], 0).max(axis=1, initial=0)
         disputed = (heard & (np.fmax(*gap) > _SAME / 2)).any(axis=1)
-        trusted[rows] = supported & ~(disputed & _is_torn(fits.score, best))
+        trusted[rows] = supported & ~(disputed & _is_torn(fits.score, self._best_around[own[rows]]))
         return trusted
+
+    @cached_property
+    def _best_around(self) -> Floats:
+        """The best score within two neighbours of each anchor, which reaches clear of a crack."""
+        best = np.where(self.fits.plausible, self.fits.score, 0)
+        for _ in range(2):
+            around = best[self.anchors.near] * self.anchors.touching
+            best = np.maximum(best, around.max(axis=1, initial=0))
+        return best
 
     def _adopt(self, rows: Indices, fits: Fits) -> Indices:
         """Keep the fits that are better than those there are, and return the plausible ones."""

@@ -1,6 +1,5 @@
 """Seeds: matches that are sure without help from the field. The cheap sources are asked first."""
 
-
 import numpy as np
 
 from gpuncc._plan.patches import Indices
