@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from gpuncc import _released as _released
 from gpuncc._matcher import Matcher, ncc
 from gpuncc._records import Field, Match, Matches, Pose, Poses, Stabilized, Track
 

@@ -12,11 +12,13 @@ from gpuncc.plot import _panels as panels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_DASHES = ("-", "--", ":")
+
 
 def track(
     track: Track,
     frames: Any,
-    window: Sequence[int],
+    window: Sequence[int] | Sequence[Sequence[int]],
     *,
     unit: str = "pixels",
     channel_axis: int | None = None,
@@ -27,12 +29,12 @@ def track(
     Parameters
     ----------
     track : Track
-        Of one template.
+        Of one template, or of a row of them.
     frames : array
         One frame, or all of them. Of a stack of images the first with a match is drawn; a stack
         of signals is drawn whole, as an M-mode image.
     window : sequence of int
-        The template's searched shape.
+        The template's searched shape, or one for each.
     unit : str
         The unit of ``track.shift``, for its label.
 
@@ -50,12 +52,16 @@ def track(
         panels.host, (track.position, track.shift, track.score, track.lost)
     )
     ndim, stack = position.shape[-1], adopt(frames, "frames")
-    if position.ndim != 2 or np.shape(window) != (ndim,):
+    if position.ndim == 2:
+        position, shift, score, lost = (x[:, None] for x in (position, shift, score, lost))
+    count = position.shape[1] if position.ndim == 3 else 0
+    if not count or np.shape(window) not in ((ndim,), (count, ndim)):
         raise ValueError(
-            f"track has positions {position.shape} and window is {window!r}; pass the track of "
-            f"one template, and that template's {ndim} searched lengths"
+            f"track has positions {np.shape(track.position)} and window is {window!r}; pass the "
+            f"track of one template or a row of them, and their {ndim} searched lengths"
         )
-    first, size = int(np.argmin(lost)) if len(lost) else 0, np.array(window)
+    first = int(np.argmin(lost.all(axis=1))) if len(lost) else 0
+    size = np.broadcast_to(window, (count, ndim))
     stacked = len(stack.shape) - (channel_axis is not None) > ndim
     if stacked and ndim > 1:
         frames = stack.read((slice(first, first + 1),))[0, ...]
@@ -67,28 +73,35 @@ def track(
     over = axes["frame"]
     if stacked and ndim == 1:
         panels.show(over, shown._replace(samples=np.swapaxes(shown.samples, 0, 1)))
-        over.plot(time, centre[:, 0], color=panels.PATH, linewidth=1)
         over.set(aspect="auto", xlabel="frame", ylabel="position")
     else:
-        panels.show(over, shown, centre[first] if len(time) else None)
-        if ndim > 1:
-            over.plot(centre[:, -1], centre[:, -2], ".-", color=panels.PATH, ms=2, linewidth=0.7)
-        if not lost.all():
-            panels.outline(over, position[first], size)
+        panels.show(over, shown, centre[first, lost[first].argmin()] if len(time) else None)
     over.set_title("Path of the template's centre" if ndim > 1 or stacked else "First match")
 
-    for name, values in zip(panels.AXES[ndim], shift.T, strict=True):
-        axes["shift"].plot(time, values, label=name, **panels.curve(len(time)))
+    curve = panels.curve(len(time))
+    for k in range(count):
+        # One target's curves have a colour for each axis. Several have one for each target.
+        own: dict[str, Any] = {"color": f"C{k}"} if count > 1 else {}
+        trace = {"color": panels.PATH} | own
+        if stacked and ndim == 1:
+            over.plot(time, centre[:, k, 0], linewidth=1, **trace)
+        elif ndim > 1:
+            over.plot(centre[:, k, -1], centre[:, k, -2], ".-", ms=2, linewidth=0.7, **trace)
+        if len(time) and not lost[first, k] and not (stacked and ndim == 1):
+            panels.outline(over, position[first, k], size[k])
+        for name, values, dashes in zip(panels.AXES[ndim], shift[:, k].T, _DASHES, strict=False):
+            style = curve | own | ({"linestyle": dashes} if own else {})
+            axes["shift"].plot(time, values, label=name if k == 0 else None, **style)
+        axes["score"].plot(time, score[:, k], **({"color": "0.25"} | own | curve))
     axes["shift"].set_ylabel(f"shift ({unit})")
     axes["shift"].tick_params(labelbottom=False)
     axes["score"].sharex(axes["shift"])
-    axes["score"].plot(time, score, color="0.25", **panels.curve(len(time)))
     axes["score"].set(xlabel="frame", ylabel="score")
     axes["score"].locator_params(axis="x", integer=True)
     for name in ("shift", "score"):
         panels.graph(axes[name])
         if lost.any():
-            panels.shade(axes[name], lost, "lost")
+            panels.shade(axes[name], lost.any(axis=1), "lost")
     if ndim > 1 or lost.any():
         axes["shift"].legend(loc="lower center", bbox_to_anchor=(0.5, 0.98), ncols=4, frameon=False)
     return figure

@@ -13,16 +13,17 @@ from gpuncc._cli.flags.common import (
 )
 from gpuncc._cli.values import per_axis
 
-SUMMARY = "follow a template through frames"
+SUMMARY = "follow one template or several through frames"
 NOTES = POSITIONS
 EXAMPLES = """\
   gpuncc track data/phantom.npy --roi 28:60,32:64
   gpuncc track cine.dcm --roi 90:130,150:190 --max-step 8 -o track.csv --plot track.png
+  gpuncc track cine.dcm --roi 90:130,150:190 --roi 60:84,70:94 --max-step 8
   gpuncc track 'run/*.tif' --template marker.png --min-score 0.6 -o track.json"""
 
 
 def add_flags(parser: Any) -> None:
-    parser.usage = "%(prog)s FRAMES... (--roi REGION | --template FILE) [options]"
+    parser.usage = "%(prog)s FRAMES... (--roi REGION... | --template FILE) [options]"
     parser.add_argument("frames", nargs="+", metavar="FRAMES", help=FILES)
     add_template(parser)
     add = parser.add_argument_group("tracking").add_argument
@@ -30,7 +31,8 @@ def add_flags(parser: Any) -> None:
         "--max-step",
         type=per_axis(float),
         metavar="N[,N]",
-        help="the most that the template moves between frames (default: no limit)",
+        help="the most that a target moves between frames. With it, each --roi of the first frame "
+        "is followed from where it is (default: no limit, and the best match of each frame)",
     )
     add("--min-score", type=float, metavar="SCORE", help="a frame that scores less is lost")
     add(
@@ -44,8 +46,7 @@ def add_flags(parser: Any) -> None:
         "--start",
         type=per_axis(float),
         metavar="ROW,COLUMN",
-        help="where the template starts, and shifts are measured from (default: the corner of "
-        "--roi)",
+        help="where the target starts, and shifts are measured from (default: the corner of --roi)",
     )
     add_output(parser)
     add_reading(parser)

@@ -1,4 +1,4 @@
-"""Templates that follow their targets' slow changes.
+"""Templates that follow their targets' slow changes, for searches of whole frames.
 
 After each trusted match, a template moves part of the way to the patch under it. Were the patch cut
 where the template itself matched, each small error would be learnt and the template would creep off
@@ -13,9 +13,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuncc._backend import Array
+from gpuncc._backend import HOST, Array
+from gpuncc._engines import engine_for
+from gpuncc._engines.interface.resample import ResampleProblem, Resampler, shifting
+from gpuncc._math.following import STAYS
 from gpuncc._tasks.tracking.clip import Clip, TrackGeometry
-from gpuncc._tasks.tracking.confidence import Confidence
+from gpuncc._tasks.tracking.scene import UNKNOWN_SCORE
 from gpuncc._tasks.tracking.search import ClipSearch
 from gpuncc._tasks.tracking.settings import TrackOptions
 
@@ -23,6 +26,8 @@ from gpuncc._tasks.tracking.settings import TrackOptions
 # share of its score. Further down, the anchor's own peak wanders by more than the drift it cures.
 _ANCHOR_REACH = 2
 _ANCHOR_SHARE = 0.7
+# How fast the level that a trusted match is measured against follows scores down.
+_FALL = 0.25
 
 
 class Appearance:
@@ -34,20 +39,23 @@ class Appearance:
         if not settings.adapt:
             return
         template, ndim = settings.template, len(geometry.window)
-        self._confidence = Confidence(settings, geometry.targets)
-        self._values = self._each(template.values, ndim + 1).astype(
+        self._level = np.full(geometry.targets, UNKNOWN_SCORE)
+        self._values = geometry.each(template, template.values, ndim + 1).astype(
             np.result_type(template.dtype, np.float64)
         )
         self._weights = np.ones((geometry.targets, *geometry.window))
         if template.weights is not None:
-            self._weights = self._each(template.weights, ndim)
+            self._weights = geometry.each(template, template.weights, ndim)
         # Samples that do not count may hold anything.
         self._values *= self._weights[:, None] > 0
         self._snapshots, self._snapshot_search = self._values.copy(), self._first
 
     def learn(self, clip: Clip, position: Array, score: Array) -> None:
         """Take in a clip of one frame, with its (targets, ndim) map positions and their scores."""
-        trusted = self._confidence.record(score)
+        level, trusted = self._level, self._settings.is_found(score)
+        if self._settings.min_score is None:
+            trusted = score >= STAYS * level
+        self._level = np.where(trusted, np.maximum(score, level + _FALL * (score - level)), level)
         if not trusted.any():
             return
         position = self._anchored(clip, np.where(trusted[:, None], position, 0), score, trusted)
@@ -84,13 +92,15 @@ class Appearance:
             return template
         old, new = old / peaks[0], new / peaks[1]
         if options.demean:
-            old, new = (x - (x @ weights)[:, None] / weights.sum() for x in (old, new))
-        old_power, new_power = ((abs(x * usable) ** 2 @ weights).sum() for x in (old, new))
+            old, new = (
+                x - (x * weights).sum(axis=1, keepdims=True) / weights.sum() for x in (old, new)
+            )
+        old_power, new_power = ((abs(x * usable) ** 2 * weights).sum() for x in (old, new))
         if old_power == 0 or new_power == 0:
             return template
         gain = np.sqrt(old_power / new_power)
         if options.part != "real":
-            gain = gain * np.sign((old * new.conj() @ weights).sum())
+            gain = gain * np.sign((old * new.conj() * weights).sum())
         return (old + self._settings.adapt * usable * (gain * new - old)).reshape(template.shape)
 
     def _search_for(self, values: Array) -> ClipSearch:
@@ -115,35 +125,13 @@ class Appearance:
         )
         return ClipSearch(template, self._settings.options)
 
-    def _each(self, array: Array, rank: int) -> Array:
-        """A template's array with `rank` axes of its own, on the host, as (targets, ...)."""
-        array = self._settings.template.place.to_host(array)
-        own = array.shape[-rank:]
-        return np.broadcast_to(array, self._geometry.batch + own).reshape(-1, *own)
-
 
 def _patch(clip: Clip, geometry: TrackGeometry, target: int, position: Array) -> Array:
-    """(channels, *window) samples from a position between windows. NaN near a missing sample."""
-    corner = np.floor(position).astype(np.int64)
-    axes = zip(corner, geometry.window, clip.samples.shape[-len(corner) :], strict=True)
-    # One sample before the window and two after it, or else the frame's last.
-    taps = [np.clip(np.arange(c - 1, c + m + 2), 0, n - 1) for c, m, n in axes]
-    box = clip.box(geometry.indices[target], [slice(int(t[0]), int(t[-1]) + 1) for t in taps])
-    patch: Array = clip.place.to_host(clip.samples[box])
-    patch = patch.reshape(patch.shape[-len(corner) - 1 :]).astype(np.result_type(patch, np.float64))
-    usable = np.isfinite(patch)
-    if clip.present is not None:
-        usable &= clip.place.to_host(clip.present[box]).reshape(patch.shape[1:])
-    patch[~usable] = np.nan
-    for axis, (tap, fraction, m) in enumerate(
-        zip(taps, position - corner, geometry.window, strict=True)
-    ):
-        weights = enumerate(_catmull_rom(fraction))
-        patch = sum(w * patch.take(tap[k : k + m] - tap[0], axis + 1) for k, w in weights)
-    return patch
-
-
-def _catmull_rom(x: float) -> tuple[float, float, float, float]:
-    """The weights of the samples at −1, 0, 1 and 2 in a cubic's value at x."""
-    y = 1 - x
-    return -x * y * y / 2, 1 + x * x * (1.5 * x - 2.5), 1 + y * y * (1.5 * y - 2.5), -y * x * x / 2
+    """(channels, *window) samples from a position between windows. NaN where they are missing."""
+    # The cubic reads one sample before the window, and two after it.
+    low = np.maximum(np.floor(position).astype(np.int64) - 1, 0)
+    stop = np.minimum(low + geometry.window + 3, clip.samples.shape[-len(low) :])
+    samples = clip.patch(geometry.indices[target], list(map(slice, low.tolist(), stop.tolist())))
+    problem = ResampleProblem(HOST, np.result_type(samples, np.float64), extend=True)
+    resampler: Resampler = engine_for("resample", HOST, problem, portable=True)
+    return resampler.filter(samples[None], shifting((position - low)[None]), geometry.window)[0]

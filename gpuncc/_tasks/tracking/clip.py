@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuncc._backend import Array, Place, Shape, adopt
+from gpuncc._backend import HOST, Array, Place, Shape, adopt
 from gpuncc._backend.cache import Cache
+from gpuncc._backend.warn import warn_caller
+from gpuncc._engines.interface.resample import with_holes
 from gpuncc._plan.frames import Frames, Reader
 from gpuncc._plan.layout import Box, Layout
+from gpuncc._plan.template import Template
 from gpuncc._tasks.tracking.settings import TrackOptions
 
 
@@ -38,8 +41,32 @@ class Clip(NamedTuple):
 
     def box(self, target: Shape, searched: list[slice]) -> tuple[Any, ...]:
         """An index that takes `searched` from a target's samples or flags, and keeps all axes."""
-        own = zip(target, self.samples.shape[1:], strict=False)
-        return (slice(None), *[slice(i % n, i % n + 1) for i, n in own], ..., *searched)
+        return (slice(None), *[slice(i, i + 1) for i in self.own(target)], ..., *searched)
+
+    def own(self, target: Shape) -> Shape:
+        """Where a target's frames are along the batch axes."""
+        return tuple(i % n for i, n in zip(target, self.samples.shape[1:], strict=False))
+
+    def only(self, frame: int) -> "Clip":
+        span = (slice(frame, frame + 1), ...)
+        return Clip(
+            self.samples[span], None if self.present is None else self.present[span], self.place
+        )
+
+    def on_host(self) -> "Clip":
+        """A copy."""
+        arrays = (None if x is None else np.array(self.place.to_host(x)) for x in self[:2])
+        return Clip.of_host(*arrays)
+
+    @staticmethod
+    def of_host(samples: Array, present: Array | None = None) -> "Clip":
+        return Clip(samples, present, HOST)
+
+    def patch(self, target: Shape, searched: list[slice]) -> Array:
+        """(channels, ...) on the host: part of a target's first frame, with NaN where missing."""
+        box = (0, *self.own(target), ..., *searched)
+        usable = None if self.present is None else self.place.to_host(self.present[box])[None]
+        return with_holes(HOST, self.place.to_host(self.samples[box])[None], usable)[0]
 
     def covering(self, geometry: "TrackGeometry", low: Array, shape: Shape) -> tuple["Clip", Array]:
         """A crop for each target that holds `shape` windows from `low` on, and the crops' corners.
@@ -85,6 +112,20 @@ class TrackGeometry:
         self.targets = len(self.indices)
         self._own = (1,) * (len(self.batch) - len(own)) + own
         self._readers = Cache(4, 0)
+
+    def warn_if_cramped(self) -> None:
+        if max(self.map_shape) == 1:
+            warn_caller(
+                f"the template is as large as the frames, {self.window}, so it has no room to move "
+                "and every shift would be 0; cut a smaller one, or use gpuncc.stabilize to "
+                "register whole frames"
+            )
+
+    def each(self, template: Template, array: Array, rank: int) -> Array:
+        """A template's array with `rank` axes of its own, on the host, as (targets, ...)."""
+        array = template.place.to_host(array)
+        own = array.shape[-rank:]
+        return np.broadcast_to(array, self.batch + own).reshape(self.targets, *own)
 
     def clip(self, frames: Frames) -> Clip:
         """`frames` has one more axis in front than the frame that this geometry was made for."""

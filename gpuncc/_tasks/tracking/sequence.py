@@ -4,14 +4,17 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpuncc._backend import Array
+from gpuncc._backend import Array, Place
+from gpuncc._backend.warn import warn_caller
 from gpuncc._engines.interface.options import Subpixel
+from gpuncc._math.following import Outcome
 from gpuncc._math.peaks import Peaks
 from gpuncc._plan.arguments import per_axis
 from gpuncc._plan.job import working_precision
 from gpuncc._plan.options import SearchKeywords
 from gpuncc._records import Track
 from gpuncc._tasks.tracking.appearance import Appearance
+from gpuncc._tasks.tracking.following import Following
 from gpuncc._tasks.tracking.paths import best_paths
 from gpuncc._tasks.tracking.settings import TrackOptions
 from gpuncc._tasks.tracking.stream import FrameStream
@@ -43,12 +46,13 @@ def track(
     template : array
         As in `Matcher`. With `ndim`, templates (K, *window) give results (T, K, ...).
     start : (ndim,) or (K, ndim), optional
-        Where the template is at first. `shift` counts from it. With `max_step`, the path begins
-        within one step of it, and only what a path can have reached is searched.
+        Where the target is at first, give or take a step. That object is then followed by its
+        recent and earlier looks as well as by the template, and is `lost` while it is hidden or
+        outside the frame. `shift` counts from here. Without it, whole frames are searched.
     max_step : number, or one for each axis, optional
         The most samples that the target moves on each axis from one frame to the next, rounded up.
-        The result is the path with the best total score among all that keep to it, with NaN scores
-        counted as 0. Without it, each frame's best match is taken.
+        Without `start`, the result is the path with the best total score among all that keep to
+        it, with NaN scores counted as 0. Without either, each frame's best match is taken.
     min_score : float, optional
         Frames that score less are `lost`, and add only 1/64 of their score to a path's total.
         Frames that score NaN, or 0 or less, are always `lost`.
@@ -80,23 +84,41 @@ def track(
     ndim = len(settings.template.window)
     scale = per_axis("spacing", 1 if spacing is None else spacing, ndim, is_size=True)
     stream = FrameStream(frames, frame_mask, settings, progress)
-    place, geometry, xp = stream.first.place, stream.geometry, stream.first.place.xp
-    if settings.start is not None and not stream.is_empty:
-        geometry.windows_at(settings.start)
+    place, geometry = stream.first.place, stream.geometry
     with place.active():
         if stream.is_empty:
-            path = _no_path(stream, settings)
-        elif settings.max_step is None:
-            path = _best_of_each_frame(stream, settings)
+            path, found = _no_path(stream, settings), None
         else:
-            path = best_paths(stream, settings)
-        position = xp.astype(path.index, xp.float64) if subpixel is None else path.position
-        position = position - place.put(geometry.before, xp.float64)
-        position = settings.where_found(place, position, path.score)
-        found = settings.is_found(path.score)
-        origin = _first_found(xp, position, found) if start is None else place.put(settings.start)
-        shift = (position - origin) * place.put(scale)
-        return Track(*map(stream.first.restore, (position, path.score, ~found, shift)))
+            geometry.warn_if_cramped()
+            search = _best_of_each_frame if settings.max_step is None else best_paths
+            path, found = (
+                (search(stream, settings), None) if start is None else _follow(stream, settings)
+            )
+        index, position, score = (Place.of(x).to_host(x) for x in path)
+        found = np.asarray(settings.is_found(score) if found is None else found)
+        position = index.astype(np.float64) if subpixel is None else position
+        position = np.where(found[..., None], position - geometry.before, np.nan)
+        shift = (
+            position - (_first_found(position, found) if start is None else settings.start)
+        ) * scale
+        if found.size and not found.any():
+            _say_why_all_is_lost(score, settings)
+        fields = (position, score, ~found, shift)
+        return Track(*(stream.first.restore(place.put(field)) for field in fields))
+
+
+def _follow(stream: FrameStream, settings: TrackOptions) -> tuple[Peaks, Array]:
+    """The path from `start`, and where on it the target is found."""
+    geometry, parts = stream.geometry, []
+    following = Following(settings, geometry, settings.start, live=False)
+    for clip in stream.clips(stream.run_length):
+        parts.append(following.new_rows(clip.length))
+        following.advance(clip, parts[-1])
+        if settings.subpixel == "refine":
+            following.refine(clip, parts[-1])
+    rows = np.concatenate(parts).reshape(-1, *geometry.batch)
+    score = rows["score"].astype(_precision(stream, settings))
+    return Peaks(rows["index"], rows["position"], score), rows["outcome"] == Outcome.FOUND
 
 
 def _best_of_each_frame(stream: FrameStream, settings: TrackOptions) -> Peaks:
@@ -115,19 +137,32 @@ def _best_of_each_frame(stream: FrameStream, settings: TrackOptions) -> Peaks:
 
 
 def _no_path(stream: FrameStream, settings: TrackOptions) -> Peaks:
-    place, geometry = stream.first.place, stream.geometry
-    shape = (stream.length or 0, *geometry.batch)
-    index = place.empty((*shape, len(geometry.window)), place.xp.int64)
-    precision = np.dtype(
-        working_precision(settings.options, stream.first.dtype, settings.template.dtype)
-    )
-    return Peaks(
-        index, place.xp.astype(index, place.xp.float64), place.empty(shape, place.dtype(precision))
-    )
+    shape = (stream.length or 0, *stream.geometry.batch)
+    position = np.empty((*shape, len(stream.geometry.window)))
+    return Peaks(position, position, np.empty(shape, _precision(stream, settings)))
 
 
-def _first_found(xp: Any, position: Array, found: Array) -> Array:
+def _precision(stream: FrameStream, settings: TrackOptions) -> str:
+    return working_precision(settings.options, stream.first.dtype, settings.template.dtype)
+
+
+def _first_found(position: Array, found: Array) -> Array:
     if 0 in found.shape:
         return position
-    first = xp.argmax(xp.astype(found, xp.uint8), axis=0, keepdims=True)[..., None]
-    return xp.take_along_axis(position, xp.broadcast_to(first, (1, *position.shape[1:])), axis=0)
+    return np.take_along_axis(position, found.argmax(axis=0)[None, ..., None], axis=0)
+
+
+def _say_why_all_is_lost(score: Array, settings: TrackOptions) -> None:
+    best = float(np.fmax.reduce(score, axis=None))
+    if np.isnan(best):
+        cause = "every score is NaN; pass nan_policy='omit' for frames with NaN, or check the masks"
+    elif best <= 0:
+        cause = "no score is above 0, as happens where the frames or the template are flat"
+    elif best < (settings.min_score or 0):
+        cause = f"the best score is {best:.3g}, under min_score={settings.min_score:g}; lower that"
+    else:
+        cause = (
+            f"the best score near start is only {best:.3g}; start is where the template's first "
+            "sample is in the first frame, in array-axis order"
+        )
+    warn_caller(f"every frame is lost: {cause}")

@@ -20,6 +20,7 @@ from gpuncc._tasks.tracking.settings import TrackOptions
 _COPIED_BYTES, _VIEWED_BYTES, _DEVICE_BYTES = 2**20, 2**25, 2**26
 _LEAST_FRAME_BYTES = 512
 _LEAST_CLIP = 4
+_VIEWED_RUN = 2**10
 
 
 class FrameStream:
@@ -33,6 +34,8 @@ class FrameStream:
         The number of frames. For an iterator it is a hint, or None.
     clip_length
         How many frames make a clip that is quick to search and cheap to hold.
+    run_length
+        The same for a search that reads only patches.
     rereadable
         Whether `clips` may be called again.
     """
@@ -71,6 +74,10 @@ class FrameStream:
             self.length = sum(1 for _ in self._items)
         self.clip_length, self._progress = self._clip_length(settings), progress
         self._mask = None if frame_mask is None else adopt(frame_mask, "frame_mask")
+        stack, self.run_length = self._stack, self.clip_length
+        copies = stack is None or stack.reading_copies or stack.missing is not None
+        if not (copies or progress or frame_mask is not None or settings.options.mode != "valid"):
+            self.run_length = max(self.clip_length, _VIEWED_RUN)
         self._mask_has_time = (
             self._mask is not None
             and len(self._mask.shape) > len(self.first.shape) - channel_axes

@@ -72,3 +72,17 @@ def morphing(rng, length, change, speed, noise=0.1):
     path = 12 + np.outer(np.arange(length), speed)
     template = textures[0][12:44, 12:44].astype(np.float32)
     return Scene(np.float32(frames), template, path, np.zeros(length, bool))
+
+
+def like_objects(rng, far, spots=((30, 14), (30, 50), (32, 86), (6, 122)), back=0, ground=0.5):
+    """A camera pans `far` columns off the first of some equal objects, and returns `back` lower."""
+    world, thing = ground * speckle(rng, (110, 100 + far), 2), 2 * speckle(rng, (16, 16), 1.2)
+    for spot in (spot for spot in spots if spot[1] + 16 <= world.shape[1]):
+        world[box(spot, thing.shape)] = thing
+    out = np.arange(0, far + 1, 3)
+    rows = np.r_[0 * out, np.minimum(np.arange(len(out)), back)]
+    camera = np.stack([rows, np.r_[out, out[::-1]]], axis=1)
+    frames = np.float32([world[box(corner, (70, 100))] for corner in camera])
+    frames += 0.1 * rng.standard_normal(frames.shape, np.float32)
+    path = spots[0] - camera
+    return Scene(frames, frames[0][box(spots[0], thing.shape)].copy(), path, (path < 0).any(axis=1))

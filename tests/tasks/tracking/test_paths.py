@@ -8,18 +8,16 @@ import pytest
 
 import gpuncc
 from gpuncc._backend import HOST
+from gpuncc._engines import engine_for
 from gpuncc._tasks.tracking import stream as footage
 from gpuncc._tasks.tracking.paths import solve, trellis
 from tests.oracle import oracle
 from tests.tasks.tracking.scenes import cluttered, staged
 
 
-def best_total(maps, steps, start=None):
+def best_total(maps, steps):
     maps = np.nan_to_num(maps)
     total = np.zeros(maps.shape[1:])
-    if start is not None:
-        total -= np.inf
-        total[tuple(start)] = 0
     for scores in maps:
         padded = np.pad(total, [(s, s) for s in steps], constant_values=-np.inf)
         moves = itertools.product(*(range(2 * s + 1) for s in steps))
@@ -28,14 +26,12 @@ def best_total(maps, steps, start=None):
     return total.max()
 
 
-def assert_is_best(track, maps, steps, start=None, before=0):
-    assert np.nansum(track.score) == pytest.approx(best_total(maps, steps, start), abs=1e-5)
+def assert_is_best(track, maps, steps, before=0):
+    assert np.nansum(track.score) == pytest.approx(best_total(maps, steps), abs=1e-5)
     seen = np.flatnonzero(~track.lost)
     index = track.position[seen].astype(int) + before
     np.testing.assert_allclose(maps[(seen, *index.T)], track.score[seen], atol=1e-9)
     np.testing.assert_array_equal(track.lost, ~(track.score > 0))
-    if start is not None:
-        seen, index = np.r_[-1, seen], np.vstack([start, index])
     assert (abs(np.diff(index, axis=0)) <= np.outer(np.diff(seen), steps)).all()
 
 
@@ -54,7 +50,7 @@ def test_path_is_the_best_one(seed, monkeypatch):
         monkeypatch.setattr(solve, "_MARGIN", 0)
     rng, ndim = np.random.default_rng(seed), seed % 3 + 1
     window = np.array([[5], [3, 2], [2, 1, 3]][ndim - 1])
-    shape = window + rng.integers(0, [90, 16, 5][ndim - 1], ndim)
+    shape = window + rng.integers([0] * (ndim - 1) + [1], [90, 16, 5][ndim - 1], ndim)
     steps = rng.integers(0, [12, 6, 3][ndim - 1], ndim)
     frames = rng.standard_normal((rng.integers(1, 30), *shape))
     frames[rng.random(len(frames)) < 0.1] = 0
@@ -62,16 +58,9 @@ def test_path_is_the_best_one(seed, monkeypatch):
     template, mode = rng.standard_normal(window), str(rng.choice(["valid", "same", "full"]))
     maps = oracle(frames, template, mode=mode)
     before = {"valid": 0 * window, "same": window // 2, "full": window - 1}[mode]
-    start = rng.integers(0, maps.shape[1:]) if rng.random() < 0.5 else None
-    track = gpuncc.track(
-        iter(frames) if seed % 4 == 0 else frames,
-        template,
-        start=None if start is None else start - before,
-        max_step=steps,
-        subpixel=None,
-        mode=mode,
-    )
-    assert_is_best(track, maps, steps, start, before)
+    given = iter(frames) if seed % 4 == 0 else frames
+    track = gpuncc.track(given, template, max_step=steps, subpixel=None, mode=mode)
+    assert_is_best(track, maps, steps, before)
 
 
 def late_winner(rng, length=40):
@@ -126,17 +115,16 @@ def test_a_miss_among_the_contenders_costs_one_more_pass(long_decoy, adapt, monk
 
 @pytest.mark.parametrize("shape", [(300, 90), (70, 21, 19), (5, 5000), (700, 5)])
 @pytest.mark.parametrize("step", [0, 1, 5, 40])
-def test_compiled_and_portable_trellises_agree_across_bands(rng, monkeypatch, shape, step):
+def test_compiled_and_portable_trellises_agree_across_bands(rng, shape, step):
     scores = np.round(rng.uniform(-1, 1, (7, *shape)), 1).astype(np.float32)
     steps = tuple(min(step, n - 1) for n in shape)
 
-    def run():
-        forward = trellis.Trellis(HOST, shape, steps, None, 0.3)
+    def run(portable):
+        forward = trellis.Trellis(HOST, shape, steps, 0.3)
+        forward.stepper = engine_for("paths", HOST, forward.problem, portable=portable)
         return np.vstack([forward.advance(scores[:5]), forward.advance(scores[5:])])
 
-    compiled = run()
-    monkeypatch.setattr(trellis, "is_compiled", lambda place: False)
-    np.testing.assert_array_equal(compiled, run())
+    np.testing.assert_array_equal(run(portable=False), run(portable=True))
 
 
 @pytest.mark.usefixtures("tight_history")
@@ -185,11 +173,13 @@ def test_totals_do_not_overflow_in_a_long_sequence():
 @pytest.mark.parametrize("feed", [np.asarray, iter])
 @pytest.mark.parametrize("ndim", [1, 2, 3])
 @pytest.mark.parametrize("seed", range(3))
-def test_no_wrong_frame_among_noise_decoys_and_occlusions(seed, ndim, feed):
+@pytest.mark.parametrize("starts", [False, True])
+def test_no_wrong_frame_among_noise_decoys_and_occlusions(seed, ndim, feed, starts):
     scene = cluttered(seed, ndim)
     truth = np.where(scene.hidden[:, None], np.nan, scene.path)
     options = {"min_score": 0.6, "subpixel": None}
-    track = gpuncc.track(feed(scene.frames), scene.template, max_step=2, **options)
+    start = scene.path[0] if starts else None
+    track = gpuncc.track(feed(scene.frames), scene.template, start=start, max_step=2, **options)
     np.testing.assert_array_equal(track.position, truth)
     np.testing.assert_array_equal(track.lost, scene.hidden)
     greedy = gpuncc.track(feed(scene.frames), scene.template, **options)
@@ -209,9 +199,12 @@ def test_target_that_runs_at_full_speed_while_hidden(rng, start, blank):
     np.testing.assert_allclose(track.position[~scene.hidden], scene.path[~scene.hidden], atol=0.3)
 
 
-def test_target_that_reappears_out_of_reach_is_picked_up_as_the_step_allows(rng):
+@pytest.mark.parametrize("start", [None, 10])
+def test_target_that_reappears_out_of_reach_is_picked_up_as_the_step_allows(rng, start):
     scene = staged(rng, [(10,)] * 20 + [(250,)] * 30, (500,), (200,), hidden=range(20, 24))
-    track = gpuncc.track(scene.frames, scene.template, max_step=24, min_score=0.6, subpixel=None)
+    track = gpuncc.track(
+        scene.frames, scene.template, start=start, max_step=24, min_score=0.6, subpixel=None
+    )
     assert track.lost.sum() == 240 // 24 - 1
     np.testing.assert_array_equal(track.position[~track.lost], scene.path[~track.lost])
 
@@ -267,6 +260,7 @@ def test_fractional_and_infinite_steps(rng):
         ("blank", {"max_step": 1}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:every frame is lost")
 def test_memory_does_not_grow_by_a_map_a_frame(content, options):
     scene = staged(np.random.default_rng(0), [(50, 60)], (140, 140), (13, 13))
 

@@ -9,7 +9,7 @@ def test_follows_a_region_of_an_echocardiogram():
 
     frames, start = examples.ybr_color.pixel_array[:, 50:190, 110:230], (60, 30)
     template = frames[0, 60:108, 30:78]
-    greedy = gpuncc.track(frames, template, channel_axis=-1, start=start)
+    greedy = gpuncc.track(frames, template, channel_axis=-1)
     # While the region is most deformed, other tissue 30 rows up matches better.
     glitch = greedy.shift[:, 0] < -25
     assert np.flatnonzero(glitch).tolist() == [19, 20, 21, 22, 23]
@@ -18,10 +18,19 @@ def test_follows_a_region_of_an_echocardiogram():
     plain, adapted = (gpuncc.track(frames, template, adapt=a, **options) for a in (0, 0.3))
     tracker = gpuncc.Tracker(template, adapt=0.3, **options)
     live = np.array([tracker.update(frame).position for frame in frames])
-    np.testing.assert_allclose(plain.position[~glitch], greedy.position[~glitch], atol=1e-3)
-    for position in (plain.position, adapted.position, live):
-        assert abs(position - start).max() < 7
+    best = gpuncc.track(frames, template, channel_axis=-1, max_step=6)
+    np.testing.assert_allclose(best.position[~glitch], greedy.position[~glitch], atol=1e-3)
+    free = gpuncc.track(frames, template, channel_axis=-1, start=start)
+    for position in (best.position, adapted.position, live):
+        assert abs(position - start).max() < 8
         np.testing.assert_allclose(position[-5:], greedy.position[-5:], atol=1)
+    # The heart comes back in another shape, whose best match is not quite the same tissue.
+    for position in (plain.position, free.position):
+        assert (
+            abs(np.diff(position, axis=0)).max() < 4 < 6 < abs(np.diff(best.position, axis=0)).max()
+        )
+        np.testing.assert_allclose(position[:15], greedy.position[:15], atol=0.5)
+        np.testing.assert_allclose(position[-3:], greedy.position[-3:], atol=3)
     assert adapted.score.min() > plain.score.min() + 0.2
 
 

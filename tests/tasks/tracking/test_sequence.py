@@ -135,7 +135,8 @@ def test_frames_of_mixed_types_lose_nothing(limit):
 
 @LIMITS
 def test_never_found(limit):
-    track = gpuncc.track(np.zeros((5, 9)), [1, 2, 0], min_score=0, **limit)
+    with pytest.warns(RuntimeWarning, match="every frame is lost: no score is above 0"):
+        track = gpuncc.track(np.zeros((5, 9)), [1, 2, 0], min_score=0, **limit)
     assert track.lost.all()
     assert np.isnan(track.position).all()
     assert np.isnan(track.shift).all()

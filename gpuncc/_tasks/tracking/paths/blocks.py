@@ -6,8 +6,7 @@ from typing import TypeAlias
 
 from gpuncc._backend import Array, Place
 from gpuncc._math.peaks import fitted, middle_score, scores_around, unravel
-from gpuncc._tasks.tracking.paths.region import WindowBox
-from gpuncc._tasks.tracking.paths.trellis import is_compiled
+from gpuncc._tasks.tracking.paths.trellis import Trellis
 
 # Takes the index, fitted position and score of one window in each frame of a block.
 Refiner: TypeAlias = Callable[[Array, Array, Array], Array]
@@ -70,16 +69,14 @@ class Dense:
 
     Attributes
     ----------
-    pointers : (n, reached.size)
+    pointers : (n, windows)
         See `Trellis.advance`.
-    scores : (n * scored.size,)
+    scores : (n * windows,)
     """
 
     pointers: Array
     scores: Array
-    reached: WindowBox
-    scored: WindowBox
-    whole: WindowBox
+    trellis: Trellis
     refiner: Refiner | None
 
     @property
@@ -88,37 +85,28 @@ class Dense:
 
     @property
     def nbytes(self) -> int:
-        return self.length * self.reached.size * DENSE_BYTES
+        return int(self.scores.shape[0]) * DENSE_BYTES
 
     @property
     def bytes_per_trail(self) -> int:
-        return _bytes_per_trail(self.length, 3 ** len(self.whole.shape), self.refiner is not None)
+        return _bytes_per_trail(
+            self.length, 3 ** len(self.trellis.problem.shape), self.refiner is not None
+        )
 
     def parents(self, place: Place, ends: Array | None) -> Array:
         """The states before the first frame that `ends`, or all states, lead back to, in order."""
-        xp, reached = place.xp, self.reached
-        at = place.arange(reached.size) if ends is None else self.whole.renumber(ends, reached)
-        if is_compiled(place):
-            from gpuncc._tasks.tracking.paths import kernels
-
-            at = kernels.ancestors(self.pointers, at)
-        else:
-            for t in reversed(range(self.length)):
-                at = xp.take(self.pointers[t, :], at)
-            at = xp.astype(xp.unique_values(at), xp.int64)
-        return self.reached.renumber(xp.sort(at, stable=False), self.whole)
+        ends = place.arange(self.pointers.shape[1]) if ends is None else ends
+        return place.xp.sort(self.trellis.stepper.ancestors(self.pointers, ends), stable=False)
 
     def trails(self, place: Place, ends: Array, lead: Array | None) -> Trails:
         """The paths to `ends`. They are refined only if `lead`, the likeliest end, is given."""
-        xp, walked = place.xp, [self.whole.renumber(ends, self.reached)]
+        xp, walked, problem = place.xp, [ends], self.trellis.problem
         for t in reversed(range(self.length)):
             walked.append(xp.take(self.pointers[t, :], walked[-1]))
-        parents = self.reached.renumber(xp.astype(walked.pop(), xp.int64), self.whole)
-        at = xp.stack(walked[::-1])
-        in_scores = self.reached.renumber(at, self.scored)
-        in_scores = in_scores + place.arange(self.length)[:, None] * self.scored.size
-        around = scores_around(place, self.scores, self.scored.shape, in_scores)
-        trails = Trails(ends, parents, self.reached.renumber(at, self.whole), around, None)
+        parents, states = xp.astype(walked.pop(), xp.int64), xp.stack(walked[::-1])
+        in_scores = states + place.arange(self.length)[:, None] * problem.size
+        around = scores_around(place, self.scores, problem.shape, in_scores)
+        trails = Trails(ends, parents, states, around, None)
         if self.refiner is not None and lead is not None:
             trails.refined = self._refine_likeliest(place, trails, lead, self.refiner)
         return trails
@@ -126,7 +114,7 @@ class Dense:
     def _refine_likeliest(
         self, place: Place, trails: Trails, lead: Array, refiner: Refiner
     ) -> Array:
-        xp, shape, score = place.xp, self.whole.shape, middle_score(trails.around)
+        xp, shape, score = place.xp, self.trellis.problem.shape, middle_score(trails.around)
         refined = place.full((*score.shape, len(shape)), xp.nan, xp.float64)
         claim = xp.where(trails.ends == lead, 2.0, xp.where(xp.isnan(score), -1.0, score))
         for _ in range(min(_REFINED_WINDOWS, trails.ends.shape[0])):

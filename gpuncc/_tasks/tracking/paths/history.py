@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 from gpuncc._backend import Array, Place
 from gpuncc._math.peaks import middle_score, unravel
 from gpuncc._tasks.tracking.paths.blocks import Dense, Refiner, Trails
-from gpuncc._tasks.tracking.paths.region import WindowBox
 from gpuncc._tasks.tracking.paths.trellis import Trellis
 
 # So few trails cost about as much as the result does, and do not count against the limit.
@@ -71,14 +70,12 @@ class History:
         self._young: list[Dense] = []
         self._cost = 0
 
-    def extend(self, scores: Array, scored: WindowBox, refiner: Refiner | None) -> None:
-        """Take in the `scored` part of some frames' maps, which must hold the trellis's reach."""
+    def extend(self, scores: Array, refiner: Refiner | None) -> None:
+        """Take in some frames' maps."""
         if sum(block.length for block in self._young) >= self._period:
             self._sweep()
-        reached = self.trellis.reach(self.trellis.frames + scores.shape[0])
-        pointers = self.trellis.advance(scores[(slice(None), *reached.slices_in(scored))])
-        flat = self._place.xp.reshape(scores, (-1,))
-        self._young.append(Dense(pointers, flat, reached, scored, self.trellis.whole, refiner))
+        pointers, flat = self.trellis.advance(scores), self._place.xp.reshape(scores, (-1,))
+        self._young.append(Dense(pointers, flat, self.trellis, refiner))
 
     def latest(self) -> Trails:
         """The leading path through the last block, unrefined."""
@@ -163,9 +160,9 @@ class History:
         place, trellis, states = self._place, self.trellis, self.trellis.ranking()
         if self._goal is None:
             return states
-        xp, shape = place.xp, trellis.whole.shape
+        xp, shape = place.xp, trellis.problem.shape
         distance = xp.abs(unravel(place, states, shape) - unravel(place, self._goal.state, shape))
-        reach = place.put(trellis.steps) * (self._goal.frames - trellis.frames)
+        reach = place.put(trellis.problem.steps) * (self._goal.frames - trellis.frames)
         return states[xp.all(distance <= reach, axis=-1)]
 
 

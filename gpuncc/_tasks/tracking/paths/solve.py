@@ -15,7 +15,6 @@ from gpuncc._tasks.tracking.appearance import Appearance
 from gpuncc._tasks.tracking.clip import Clip
 from gpuncc._tasks.tracking.paths.blocks import DENSE_BYTES, Trails
 from gpuncc._tasks.tracking.paths.history import Goal, History
-from gpuncc._tasks.tracking.paths.region import WindowBox
 from gpuncc._tasks.tracking.paths.shortcut import unbroken_path
 from gpuncc._tasks.tracking.paths.trellis import Trellis
 from gpuncc._tasks.tracking.search import ClipSearch
@@ -83,9 +82,6 @@ class _Solver:
         self._geometry, self._place = geometry, place = stream.geometry, stream.first.place
         assert settings.max_step is not None
         self._steps = whole_steps(settings.max_step, geometry.map_shape)
-        self._starts = (
-            None if settings.start is None else geometry.windows_at(settings.start).tolist()
-        )
         # An adapted template is gone with its frame, just as an iterator's frame is.
         self._refines = settings.subpixel == "refine"
         self._refines_early = self._refines and (settings.adapt > 0 or not stream.rereadable)
@@ -103,25 +99,25 @@ class _Solver:
             self._margin = None
         threads = settings.options.workers or usable_cores()
         self._overlaps = not place.abilities.queues_work and threads > 1 and not settings.adapt
-        if self._starts is None:
-            frames = min(_HELD_PERIODS * self._period, stream.length or _MOST_PERIOD)
-            size = geometry.targets * windows * (16 + frames * DENSE_BYTES)
-            require_room(place, size, "max_step", "pass start or max_memory, or use Tracker")
+        frames = min(_HELD_PERIODS * self._period, stream.length or _MOST_PERIOD)
+        size = geometry.targets * windows * (16 + frames * DENSE_BYTES)
+        require_room(place, size, "max_step", "pass start or max_memory, or use Tracker")
 
     def forward(self, goals: dict[int, Goal | None]) -> dict[int, History]:
         """The histories of some targets, up to their goals."""
         histories = {target: self._history(target, goal) for target, goal in goals.items()}
         ends = {target: inf if goal is None else goal.frames for target, goal in goals.items()}
-        appearance, adapts, done = (
-            Appearance(self._settings, self._geometry),
-            self._settings.adapt,
-            0,
-        )
+        appearance, adapts = Appearance(self._settings, self._geometry), self._settings.adapt
+        done = 0
         with _in_turn(self._overlaps) as run:
             for clip in self._clips(1 if adapts else self._period):
                 running = {k: history for k, history in histories.items() if done < ends[k]}
                 done += clip.length
-                run(self._extension(running, appearance.search, clip, done))
+                run(
+                    partial(
+                        self._extend, running, appearance.search, clip, appearance.search.maps(clip)
+                    )
+                )
                 if adapts:
                     appearance.learn(clip, *self._leaders(running))
                 if done >= max(ends.values()):
@@ -145,34 +141,18 @@ class _Solver:
         return Peaks(index, position, score)
 
     def _history(self, target: int, goal: Goal | None) -> History:
-        start = None if self._starts is None else tuple(self._starts[target])
-        trellis = Trellis(
-            self._place, self._geometry.map_shape, self._steps, start, self._settings.min_score
-        )
+        shape, min_score = self._geometry.map_shape, self._settings.min_score
+        trellis = Trellis(self._place, shape, self._steps, min_score)
         margin = self._margin if goal is None else None
         return History(self._place, trellis, self._period, self._limit, margin, goal)
 
-    def _extension(
-        self, running: dict[int, History], search: ClipSearch, clip: Clip, done: int
-    ) -> Callable[[], None]:
-        """Score a clip that ends with frame `done`. What is returned adds it to the histories."""
-        geometry, ndim = self._geometry, len(self._steps)
-        low, shapes = np.zeros((geometry.targets, ndim), np.int64), []
+    def _extend(
+        self, running: dict[int, History], search: ClipSearch, clip: Clip, maps: Array
+    ) -> None:
         for target, history in running.items():
-            low[target], shape = history.trellis.reach(done)
-            shapes.append(shape)
-        crops, corners = clip.covering(geometry, low, np.max(shapes, axis=0).tolist())
-        maps = search.maps(crops)
-        refine = partial(self._refine, search, clip) if self._refines_early else None
-
-        def extend() -> None:
-            for target, history in running.items():
-                at = geometry.indices[target]
-                scored = WindowBox(tuple(corners[target].tolist()), maps.shape[-ndim:])
-                refiner = None if refine is None else partial(refine, at)
-                history.extend(maps[(slice(None), *at, ...)], scored, refiner)
-
-        return extend
+            at = self._geometry.indices[target]
+            refiner = partial(self._refine, search, clip, at) if self._refines_early else None
+            history.extend(maps[(slice(None), *at, ...)], refiner)
 
     def _leaders(self, running: dict[int, History]) -> tuple[Array, Array]:
         """The position and score of each leading path in the last frame, on the host."""

@@ -1,4 +1,4 @@
-"""Compiled forms of `Trellis.advance` and `Dense.parents`, with the same results, for the host.
+"""The path search's loops, compiled.
 
 Keys are seen as (slabs, rows, columns), with axes of length 1 added to fewer dimensions. Across
 slabs the maximum is van Herk's: the tail of one run of slabs joined to the head of the next. Each
@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuncc import _jit as jit
-from gpuncc._backend import Array, Shape
+from gpuncc._backend import Array
+from gpuncc._engines.interface.paths import PathsProblem
 from gpuncc._jit import I64, U8, Pointer, Region, Value, loop, maximum, minimum
 from gpuncc._jit.threads import scratch
 
@@ -59,67 +60,64 @@ class _Ancestors(NamedTuple):
     windows: Any
 
 
-def advance(
-    keys: Array,
-    scores: Array,
-    pointers: Array,
-    steps: Shape,
-    salts: list[int],
-    bits: int,
-    gains: tuple[int, int, int],
-) -> None:
-    """Fill `pointers`, and bring `keys` to the last frame."""
-    axes = [(n, min(step, n - 1)) for n, step in zip(scores.shape[1:], steps, strict=True)]
-    while len(axes) < 3:
-        axes.insert(-1, (1, 0))
-    (slabs, across), (rows, down), (columns, along) = axes
-    lanes, pitch, run = jit.vector_bytes() // 8, columns + 2 * along, 2 * across + 1
-    passes = _passes(down, pitch) + (_passes(along, 1) or [(0, 0)])
-    room = -(-(rows + 2 * down) * pitch // lanes) * lanes
-    # The padded slab, two to filter it back and forth between, the head, and the tails.
-    work = scratch("trellis", 8 * ((4 + run) * room + keys.size))[0].view(np.int64)
-    work, spare = work[: (4 + run) * room], work[(4 + run) * room :][: keys.size]
-    work[:room] = np.iinfo(np.int64).min
-    tables = np.array(salts, np.int64), np.array(passes, np.int64)
-    scores = np.ascontiguousarray(scores)
-    call = _Advance(
-        keys=jit.region_of(keys),
-        spare=jit.region_of(spare),
-        scores=jit.region_of(scores),
-        pointers=jit.region_of(pointers),
-        salts=jit.region_of(tables[0]),
-        passes=jit.region_of(tables[1]),
-        work=jit.region_of(work),
-        frames=len(scores),
-        slabs=slabs,
-        rows=rows,
-        columns=columns,
-        across=across,
-        pass_count=len(passes),
-        band=max(_BAND_KEYS // (run * rows * columns), 1) * run,
-        bits=bits,
-        scale=gains[0],
-        least=gains[1],
-        lost_scale=gains[2],
-        pitch=pitch,
-        inset=down * pitch + along,
-        room=room,
-    )
-    variant = pointers.dtype.name, scores.dtype.name, lanes if columns >= lanes else 1
-    _kernel(_advance, *variant)(jit.pack(call), 0)
-    if len(scores) % 2:
-        keys[:] = spare
+class CpuPathStepper:
+    def __init__(self, problem: PathsProblem) -> None:
+        self._problem = problem
+
+    def advance(self, keys: Array, scores: Array, salts: list[int], pointers: Array) -> None:
+        problem = self._problem
+        axes = list(zip(problem.shape, problem.steps, strict=True))
+        while len(axes) < 3:
+            axes.insert(-1, (1, 0))
+        (slabs, across), (rows, down), (columns, along) = axes
+        lanes, pitch, run = jit.vector_bytes() // 8, columns + 2 * along, 2 * across + 1
+        passes = _passes(down, pitch) + (_passes(along, 1) or [(0, 0)])
+        room = -(-(rows + 2 * down) * pitch // lanes) * lanes
+        # The padded slab, two to filter it back and forth between, the head, and the tails.
+        work = scratch("trellis", 8 * ((4 + run) * room + keys.size))[0].view(np.int64)
+        work, spare = work[: (4 + run) * room], work[(4 + run) * room :][: keys.size]
+        work[:room] = np.iinfo(np.int64).min
+        tables = np.array(salts, np.int64), np.array(passes, np.int64)
+        scores = np.ascontiguousarray(scores)
+        call = _Advance(
+            keys=jit.region_of(keys),
+            spare=jit.region_of(spare),
+            scores=jit.region_of(scores),
+            pointers=jit.region_of(pointers),
+            salts=jit.region_of(tables[0]),
+            passes=jit.region_of(tables[1]),
+            work=jit.region_of(work),
+            frames=len(scores),
+            slabs=slabs,
+            rows=rows,
+            columns=columns,
+            across=across,
+            pass_count=len(passes),
+            band=max(_BAND_KEYS // (run * rows * columns), 1) * run,
+            bits=problem.bits,
+            scale=problem.scale,
+            least=problem.least,
+            lost_scale=problem.lost_scale,
+            pitch=pitch,
+            inset=down * pitch + along,
+            room=room,
+        )
+        variant = pointers.dtype.name, scores.dtype.name, lanes if columns >= lanes else 1
+        _kernel(_advance, *variant)(jit.pack(call), 0)
+        if len(scores) % 2:
+            keys[:] = spare
+
+    def ancestors(self, pointers: Array, ends: Array) -> Array:
+        frames, windows = pointers.shape
+        live, seen = ends.astype(pointers.dtype), np.zeros(windows, np.uint8)
+        call = _Ancestors(
+            jit.region_of(pointers), jit.region_of(live), jit.region_of(seen), frames, windows
+        )
+        count = _kernel(_ancestors, pointers.dtype.name)(jit.pack(call), len(ends))
+        return live[:count].astype(np.int64)
 
 
-def ancestors(pointers: Array, ends: Array) -> Array:
-    """The distinct windows that `ends` lead back to, through all the frames of `pointers`."""
-    frames, windows = pointers.shape
-    live, seen = ends.astype(pointers.dtype), np.zeros(windows, np.uint8)
-    call = _Ancestors(
-        jit.region_of(pointers), jit.region_of(live), jit.region_of(seen), frames, windows
-    )
-    count = _kernel(_ancestors, pointers.dtype.name)(jit.pack(call), len(ends))
-    return live[:count].astype(np.int64)
+engine = CpuPathStepper
 
 
 def _passes(radius: int, stride: int) -> list[tuple[int, int]]:

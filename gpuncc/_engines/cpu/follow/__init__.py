@@ -1,0 +1,129 @@
+"""Following on the CPU: one kernel for each number of axes, with threads over targets."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from gpuncc import _jit as jit
+from gpuncc._backend import Array
+from gpuncc._engines.cpu.follow.kernel import follow, scratch_sizes
+from gpuncc._engines.cpu.follow.patches import patch_strides
+from gpuncc._engines.cpu.follow.records import DTYPES, POLICIES, FollowCall, FrameLayout, PerAxis
+from gpuncc._engines.interface.follow import FollowProblem, Targets
+from gpuncc._engines.portable.follow import PortableFollower
+from gpuncc._jit.threads import run_kernel
+
+# Products for one look in one frame, beyond which the portable engine's transforms are quicker.
+_MOST_WORK = 2**25
+# Products that are worth waking a thread for, and that take some milliseconds.
+_THREAD_WORK, _TURN_WORK = 2**22, 2**26
+
+_STOPPED, _DECLINED, _FIRST = (
+    FollowCall._fields.index(x) for x in ("stopped", "declined", "first")
+)
+_ROWS, _SAMPLES = (jit.words_of(FollowCall, name).start for name in ("rows", "samples"))
+_ALL_PRESENT = np.ones(1, bool)
+
+
+def engine(problem: FollowProblem) -> "CpuFollower | None":
+    covered = problem.frame_dtype.name in DTYPES and not problem.is_complex
+    if covered and problem.options.part == "real" and problem.work <= _MOST_WORK:
+        return CpuFollower(problem)
+    return None
+
+
+class CpuFollower:
+    """It keeps the description of its last call, since a live stream makes the same one again."""
+
+    def __init__(self, problem: FollowProblem) -> None:
+        self._problem, weights = problem, problem.weights
+        self._weights = (
+            weights,
+            weights.astype(np.float32),
+            weights.reshape(len(weights), -1).sum(1),
+        )
+        patch = [n + m - 1 for n, m in zip(problem.widest_map, problem.window, strict=True)]
+        channels, look = problem.templates.shape[1], prod(problem.templates.shape[1:])
+        self._sizes = channels * patch_strides(patch)[0], prod(problem.widest_map), look, channels
+        self._scratch = sum(scratch_sizes(*self._sizes))
+        self._layout: tuple[Any, ...] | None = None
+
+    def advance(
+        self, samples: Array, present: Array | None, first: int, targets: Targets, rows: Array
+    ) -> bool:
+        layout = samples.shape, samples.strides
+        if layout != self._layout or present is not None or targets is not self._targets:
+            self._describe(samples, present, targets, rows)
+            self._layout = None if present is not None or jit.checks_bounds() else layout
+        words = self._words
+        words[_SAMPLES] = samples.__array_interface__["data"][0]
+        if rows is not self._rows:
+            self._rows, words[_ROWS] = rows, rows.ctypes.data
+        words[_STOPPED], words[_DECLINED], words[_FIRST] = 0, 0, first
+        run_kernel(self._kernel, words, self._scratch, self._threads)
+        if words[_DECLINED]:
+            return PortableFollower(self._problem).advance(samples, present, first, targets, rows)
+        return not words[_STOPPED]
+
+    def _describe(
+        self, samples: Array, present: Array | None, targets: Targets, rows: Array
+    ) -> None:
+        problem, count, ndim = self._problem, len(targets.notes), len(self._problem.window)
+        self._kernel, self._targets, self._rows = _kernel(ndim), targets, rows
+        options, limits, work = problem.options, problem.limits, problem.work * len(rows)
+        self._threads = max(min(problem.workers, count, count * work // _THREAD_WORK), 1)
+        self._starts = np.zeros((2, count), np.int64)
+        if present is None:
+            zeros = jit.region_of(self._starts[1]), 0, 0, PerAxis(0)
+            flags = FrameLayout(jit.region_of(_ALL_PRESENT), *zeros)
+        else:
+            flags = self._stack(np.expand_dims(present, -ndim - 1), self._starts[1])
+        call = FollowCall(
+            0,
+            0,
+            0,
+            0,
+            len(rows),
+            jit.region_of(rows),
+            self._stack(samples, self._starts[0]),
+            flags,
+            present is not None,
+            *map(jit.region_of, (*targets, problem.templates, *self._weights)),
+            **{name: PerAxis(*getattr(limits, name)) for name in limits._fields[:5]},
+            weights_stride=problem.weights[0].size * (len(problem.weights) > 1),
+            is_weighted=problem.is_weighted,
+            targets=count,
+            turn=min(max(_TURN_WORK // work, 1), count),
+            dtype=DTYPES.index(problem.frame_dtype.name),
+            window=PerAxis(*problem.window),
+            row=problem.templates.shape[-1],
+            **dict(
+                zip(("patch_size", "map_size", "look_size", "channels"), self._sizes, strict=True)
+            ),
+            chance=float(limits.chance),
+            min_score=float(limits.min_score),
+            jumps=limits.jumps,
+            adapt=float(problem.adapt),
+            min_overlap=float(options.min_overlap),
+            demean=options.demean,
+            policy=POLICIES.index(options.nan_policy),
+        )
+        self._words = jit.pack(call)
+
+    def _stack(self, array: Array, starts: Array) -> FrameLayout:
+        """Describe (T, *batch, C, *frame), and fill in where each target's frames start."""
+        batch, rank = self._problem.batch, len(self._problem.batch)
+        for axis, where in enumerate(np.indices(batch), start=1):
+            starts += where.ravel() * array.strides[axis] * (array.shape[axis] > 1)
+        frame, (channel, *strides) = array.strides[0], array.strides[1 + rank :]
+        return FrameLayout(
+            jit.region_of(array), jit.region_of(starts), frame, channel, PerAxis(*strides)
+        )
+
+
+@cache
+def _kernel(ndim: int) -> Callable[[Any, int], int]:
+    return jit.compile_kernel(f"follow_{ndim}d", partial(follow, ndim))

@@ -1,0 +1,284 @@
+"""The kernel: each thread takes a target, and goes through all the frames with it.
+
+A target's looks and patch then stay in the first-level cache, and nothing is shared.
+"""
+
+import itertools
+from math import nan
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from gpuncc import _jit as jit
+from gpuncc._engines.cpu.follow.patches import (
+    DECLINED,
+    HOLES,
+    Strided,
+    cut,
+    dot,
+    keep,
+    look_grid,
+    patch_strides,
+    points,
+    strides_of,
+)
+from gpuncc._engines.cpu.follow.records import FollowCall
+from gpuncc._engines.cpu.follow.scores import Canvas, inverse_norms, score_box, weighted
+from gpuncc._engines.interface.follow import ROW, notes_dtype, row_dtype
+from gpuncc._jit import F32, F64, I64, Pointer, Region, Value, Variable, loop, minimum, select
+from gpuncc._math import following as rule
+from gpuncc._math.following import ADAPTED, FIRST, KEYS, LOOKS, RECENT, UNSCORED, Sighting
+
+_VALUES = SimpleNamespace(
+    nan=nan,
+    float64=F64,
+    astype=lambda x, kind, copy: x.to(kind),
+    where=select,
+    nearest=lambda x: (x + 0.5).floor().to(I64),
+    isnan=lambda x: x != x,
+    sqrt=Value.sqrt,
+    minimum=minimum,
+    maximum=jit.maximum,
+)
+
+
+def scratch_sizes(patch: Any, windows: Any, look: Any, channels: Any) -> list[Any]:
+    """Bytes for the patch as float64 and float32, a look as float64, lists, norms and maps."""
+    sizes = [8 * (patch + channels), 4 * patch, 8 * look, 8 * patch + 16 * windows]
+    return [(size + 16 * ROW) // 64 * 64 for size in [*sizes, *[4 * windows] * (KEYS + 2)]]
+
+
+def follow(ndim: int, words: Pointer, scratch: Value) -> Value:
+    call, more = jit.unpack(FollowCall, words), Variable(1)
+    counters = {name: jit.words_of(FollowCall, name).start for name in ("stopped", "declined")}
+    for _ in loop(call.turn):
+        target = words.fetch_add(0, 1)
+        more.set(target + 1 < call.targets)
+        with jit.when(target < call.targets):
+            notes = _Record(call.notes, notes_dtype(ndim), target)
+            frame = Variable(notes["frame"][0].to(I64) - call.first)
+            with jit.repeat(lambda: frame < call.frames):
+                view = _KernelView(words, scratch, notes, target, frame.get(), ndim)
+                verdict = view.decide()
+                declined = (view.faults & DECLINED) != 0
+                row = _Record(call.rows, row_dtype(ndim), frame * call.targets + target)
+                for name in row_dtype(ndim).names or ():
+                    row[name] = getattr(verdict, name)
+                with jit.branch(verdict.stops | declined) as (stop, go_on):
+                    with stop:
+                        words.fetch_add(
+                            select(declined, counters["declined"], counters["stopped"]), 1
+                        )
+                        frame.set(call.frames)
+                    with go_on:
+                        view.commit(verdict)
+                        frame.add(1)
+    return more
+
+
+class _Record:
+    """One item of an array whose fields are all float64."""
+
+    def __init__(self, array: Region, dtype: np.dtype[Any], item: Value) -> None:
+        self._start, self._dtype = Pointer.to(array, F64) + item * (dtype.itemsize // 8), dtype
+
+    def __getitem__(self, name: str) -> Pointer:
+        assert self._dtype.fields is not None
+        return self._start + self._dtype.fields[name][1] // 8
+
+    def __setitem__(self, name: str, values: Any) -> None:
+        for i, value in enumerate(values if isinstance(values, list) else [values]):
+            self[name][i] = value
+
+
+class _KernelView:
+    """The `Surroundings` of a target in one frame."""
+
+    def __init__(
+        self, words: Pointer, scratch: Value, notes: _Record, target: Value, frame: Value, ndim: int
+    ) -> None:
+        self._call = call = jit.unpack(FollowCall, words)
+        self._words, self._notes, self._target, self._frame = words, notes, target, frame
+        self._ndim, self._window = ndim, call.window[:ndim]
+        rooms, sizes = [], (call.patch_size, call.map_size, call.look_size, call.channels)
+        for size in scratch_sizes(*sizes):
+            rooms.append(Pointer.to(Region(scratch, scratch, scratch + size), F32))
+            scratch = scratch + size
+        self._wide, narrow, self._spare, self._room, norms, *self._maps = rooms
+        self._wide, self._spare = self._wide.viewed_as(F64), self._spare.viewed_as(F64)
+
+        axes = (getattr(call, name)[:ndim] for name in rule.Limits._fields[:5])
+        fractions = call.chance.reinterpret(F64), call.min_score.reinterpret(F64)
+        self._limits = rule.Limits(*axes, *fractions, call.jumps)
+        self._order, self._adapt = notes["order"][0].to(I64), call.adapt.reinterpret(F64)
+        self._centre, velocity = (
+            [notes[name][a].to(I64) for a in range(ndim)] for name in ("index", "velocity")
+        )
+        self._box = rule.search_box(_VALUES, self._limits, self._order, self._centre, velocity)
+        self._origin = tuple(x - 1 for x in self._box[0])
+        shape = self._local(self._box[1], 2)
+        size = tuple(n + m - 1 for n, m in zip(shape, self._window, strict=True))
+        centre = self._local(self._centre)
+        flags = cut(words, target, frame, self._origin, size, centre, self._wide, narrow, 0)
+        self.faults, plain = Variable(flags.to(I64)), Variable(0)
+        canvas = Canvas(Strided(narrow, patch_strides(size)), shape, norms, plain)
+        with jit.when(((self.faults & HOLES) | call.is_weighted) == 0):
+            plain.set(inverse_norms(words, canvas, self._room))
+        self._canvas = canvas
+        self._score_box([FIRST, RECENT], self._maps[:2], (0,) * ndim, shape)
+        with jit.when(self._adapt > 0):
+            self._score_box([ADAPTED], [self._maps[ADAPTED]], (0,) * ndim, shape)
+
+    def decide(self) -> rule.Verdict:
+        was = rule.Standing(*(self._notes[name][0] for name in rule.Standing._fields))
+        return rule.decide(_VALUES, self, self._limits, self._order, was, *self._box)
+
+    def commit(self, verdict: rule.Verdict) -> None:
+        notes, matched = self._notes, verdict.outcome != rule.Outcome.MISSED
+        moved = matched & (notes["seen"][0] > 0) & (notes["absent"][0] == 0)
+        axes = list(zip(verdict.index, self._centre, strict=True))
+        notes["velocity"] = [select(moved, new - old, 0) for new, old in axes]
+        notes["index"] = [select(matched, new, old) for new, old in axes]
+        with jit.when(verdict.learns):
+            self._learn(verdict)
+        for name, value in verdict.standing._asdict().items():
+            notes[name] = value
+        notes["frame"], notes["order"] = notes["frame"][0] + 1, rule.Order.NONE
+
+    def peak(self, look: int, low: list[Value], high: list[Value]) -> Sighting:
+        wanted = self._adapt > 0 if look == ADAPTED else jit.constant(1, I64) > 0
+        return self._best(wanted, look, self._maps[look], low, high)
+
+    def at(self, index: list[Value]) -> Value:
+        return jit.maximum(self._in_map(self._maps[FIRST], index).to(F64), UNSCORED)
+
+    def key_peak(
+        self, wanted: Value, index: list[Value], least: Value, low: list[Value], high: list[Value]
+    ) -> Sighting:
+        look, scores, found = Variable(KEYS - 1), self._maps[KEYS], Variable(wanted & ~wanted)
+        end = minimum(KEYS + self._notes["keys"][0].to(I64), LOOKS)
+        with jit.repeat(lambda: wanted & ~found & (look + 1 < end)):
+            look.add(1)
+            self._score_box([look], [scores], self._local(index), self._local(index, 1))
+            found.set(self._in_map(scores, index).to(F64) > least)
+        with jit.when(found):
+            self._score_box([look], [scores], self._local(low, -1), self._local(high, 2))
+        return self._best(found, look, scores, low, high)
+
+    def best_half(self, wanted: Value, index: list[Value]) -> Value:
+        best, window = Variable(UNSCORED), self._canvas.patch.moved(self._local(index))
+        for axis, m in enumerate(self._window):
+            for side in loop(select(wanted & (m > 1), 2, 0)):
+                low, stop = [0] * self._ndim, list(self._window)
+                low[axis], stop[axis] = side * (m // 2), select(side > 0, m, m // 2)
+                box = tuple(low), tuple(stop)
+                score = weighted(
+                    self._words, self._target, self._look(FIRST), window, *box, 0.5, False
+                )
+                best.set(jit.maximum(score, best))
+        return best.get()
+
+    def score(self, index: list[Value]) -> Value:
+        call, words, target, zeros = self._call, self._words, self._target, (0,) * self._ndim
+        narrow, lanes = self._canvas.patch.data, jit.vector_bytes() // 8
+        box = tuple(index), self._window, zeros
+        flags = cut(words, target, self._frame, *box, self._wide, narrow, 1)
+        self.faults.set(self.faults | flags.to(I64))
+        window, score = Strided(self._wide, patch_strides(self._window)), Variable(0.0)
+        with jit.branch(self._adapt > 0) as (adapted, given):
+            with adapted:
+                for i in loop(0, call.look_size, lanes):
+                    self._spare[i] = self._look(ADAPTED).load(i, lanes)
+                score.set(
+                    weighted(words, target, self._spare, window, zeros, self._window, 1.0, True)
+                )
+            with given:
+                look = Pointer.to(call.templates, F64) + target * call.look_size
+                score.set(weighted(words, target, look, window, zeros, self._window, 1.0, True))
+        return score.get()
+
+    def _local(self, index: list[Value], plus: int = 0) -> tuple[Value, ...]:
+        return tuple(i - origin + plus for i, origin in zip(index, self._origin, strict=True))
+
+    def _in_map(self, scores: Pointer, index: list[Value]) -> Value:
+        return scores[dot(self._local(index), strides_of(self._canvas.shape)[1:])]
+
+    def _look(self, look: Any) -> Pointer:
+        call = self._call
+        return Pointer.to(call.looks, F32) + (self._target * LOOKS + look) * call.look_size
+
+    def _score_box(self, looks: list[Any], maps: list[Pointer], *box: tuple[Any, ...]) -> None:
+        holes = sum(self._notes["holes"][look] for look in looks)
+        pairs = (self._look(looks[0]), self._look(looks[-1])), (maps[0], maps[-1])
+        words, target = self._words, self._target
+        score_box(words, target, self._canvas, *pairs, len(looks), holes, *box, self._room)
+
+    def _best(
+        self, wanted: Value, look: Any, scores: Pointer, low: list[Value], high: list[Value]
+    ) -> Sighting:
+        strides, ndim = strides_of(self._canvas.shape)[1:], self._ndim
+        found = [Variable(x) for x in (UNSCORED, 0.0, *[x.to(F64) for x in low * 2])]
+        with jit.when(wanted):
+            boxes = tuple(low), tuple(high), tuple(self._centre), self._limits.last
+            offset = self._notes["offsets"] + look * ndim
+            values = _top(scores + -dot(self._origin, strides), strides, *boxes, offset)
+            for variable, value in zip(found, values, strict=False):
+                variable.set(value)
+        score, top, *rest = (variable.get() for variable in found)
+        return Sighting(score, top > 0, [x.to(I64) for x in rest[:ndim]], rest[ndim:])
+
+    def _learn(self, verdict: rule.Verdict) -> None:
+        notes, words, target, lanes = (
+            self._notes,
+            self._words,
+            self._target,
+            jit.vector_bytes() // 4,
+        )
+        window = self._canvas.patch.moved(self._local(verdict.index))
+        offset = [x - i for x, i in zip(verdict.position, verdict.index, strict=True)]
+
+        def store(look: Any) -> None:
+            notes["holes"][look] = keep(words, target, window, self._look(look))
+            for axis, x in enumerate(offset):
+                notes["offsets"][look * self._ndim + axis] = x
+
+        store(RECENT)
+        with jit.when(verdict.keeps):
+            slot, renewed = KEYS + notes["keys"][0].to(I64), rule.RENEWED_KEYS
+            store(select(slot < LOOKS, slot, LOOKS - renewed + (slot - LOOKS) % renewed))
+            notes["keys"] = notes["keys"][0] + 1
+        with jit.when(verdict.blends & (self._adapt > 0)):
+            adapted, offsets = self._look(ADAPTED), notes["offsets"] + ADAPTED * self._ndim
+            for i in loop(0, self._call.look_size, lanes):
+                old, new = adapted.load(i, lanes), self._look(RECENT).load(i, lanes)
+                adapted[i] = select(new == new, old + (new - old) * self._adapt, old)
+            keep(words, target, look_grid(self._call, adapted, self._ndim), adapted)
+            for axis, x in enumerate(offset):
+                offsets[axis] = offsets[axis] + self._adapt * (x - offsets[axis])
+
+
+@jit.subroutine(results=8)
+def _top(
+    scores: Pointer,
+    strides: tuple[Value, ...],
+    low: tuple[Value, ...],
+    high: tuple[Value, ...],
+    centre: tuple[Value, ...],
+    last: tuple[Value, ...],
+    offset: Pointer,
+) -> list[Value]:
+    """The fields of the `Sighting` in a box, end to end."""
+    best, index = Variable(2 * UNSCORED), [Variable(x) for x in low]
+    for at in points(low, [x + 1 for x in high]):
+        distance = sum(jit.maximum(i - c, c - i) for i, c in zip(at, centre, strict=True))
+        rank = jit.maximum(scores[dot(at, strides)].to(F64), UNSCORED) - rule.TIE * distance
+        for variable, i in zip(index, at, strict=True):
+            variable.set(select(rank > best, i, variable))
+        best.set(jit.maximum(rank, best))
+    around = {
+        steps: scores[dot(index, strides) + dot(steps, strides)].to(F64)
+        for steps in itertools.product((-1, 0, 1), repeat=len(low))
+    }
+    seen = rule.sighting(_VALUES, last, index, around, [offset[a] for a in range(len(low))])
+    return [seen.score, seen.top, *seen.index, *seen.position]

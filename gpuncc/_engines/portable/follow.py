@@ -1,0 +1,227 @@
+"""Following, a target and a frame at a time. Patches are small, and are worked on on the host."""
+
+import itertools
+import math
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from gpuncc._backend import HOST, Array
+from gpuncc._backend.cache import Cache
+from gpuncc._backend.memory import scratch_budget
+from gpuncc._engines.interface.follow import FollowProblem, Targets, unit_looks
+from gpuncc._engines.interface.scores import Chunk, Problem, refuse_non_finite
+from gpuncc._math import following as rule
+from gpuncc._math.following import ADAPTED, FIRST, KEYS, LOOKS, RECENT, UNSCORED, Sighting
+from gpuncc._math.standardise import standardise
+
+_NUMBERS = SimpleNamespace(
+    nan=math.nan,
+    float64=float,
+    astype=lambda x, kind, copy: kind(x),
+    where=lambda condition, yes, no: yes if condition else no,
+    nearest=lambda x: math.floor(x + 0.5),
+    isnan=math.isnan,
+    sqrt=math.sqrt,
+    minimum=min,
+    maximum=max,
+)
+# Up to this many products, the definition is quicker than setting up a search.
+_DIRECT_WORK = 2**15
+
+
+class PortableFollower:
+    def __init__(self, problem: FollowProblem) -> None:
+        self._problem = problem
+
+    def advance(
+        self, samples: Array, present: Array | None, first: int, targets: Targets, rows: Array
+    ) -> bool:
+        for k, at in enumerate(np.ndindex(self._problem.batch)):
+            own = [i % n for i, n in zip(at, samples.shape[1:], strict=False)]
+            for t in range(int(targets.notes["frame"][k]) - first, len(rows)):
+                flags = None if present is None else present[(t, *own, ...)]
+                view = _HostView(self._problem, targets, k, samples[(t, *own, ...)], flags)
+                verdict = view.decide()
+                rows[t, k] = tuple(getattr(verdict, name) for name in rows.dtype.names)
+                if verdict.stops:
+                    break
+                view.commit(verdict)
+        return bool((targets.notes["frame"] == first + len(rows)).all())
+
+
+engine = PortableFollower
+
+
+class _HostView:
+    """The `Surroundings` of target k in one frame."""
+
+    def __init__(
+        self, problem: FollowProblem, targets: Targets, k: int, frame: Array, present: Array | None
+    ) -> None:
+        self._problem, self._notes, width = problem, targets.notes[k], problem.window[-1]
+        self._looks, self._template = (
+            targets.looks[k, ..., :width],
+            problem.templates[k, ..., :width],
+        )
+        self._weights = problem.weights[k % len(problem.weights), ..., :width]
+        self._centre, velocity = (
+            self._notes[x].astype(int).tolist() for x in ("index", "velocity")
+        )
+        self._order = int(self._notes["order"])
+        self._box = rule.search_box(_NUMBERS, problem.limits, self._order, self._centre, velocity)
+        self._origin = np.subtract(self._box[0], 1)
+        self._cut(frame, present, np.add(self._box[1], problem.window) + 1)
+        self._maps = self._search([FIRST, RECENT, ADAPTED][: 2 + (problem.adapt > 0)])
+
+    def decide(self) -> rule.Verdict:
+        was = rule.Standing(*(float(self._notes[name]) for name in rule.Standing._fields))
+        return rule.decide(_NUMBERS, self, self._problem.limits, self._order, was, *self._box)
+
+    def commit(self, verdict: rule.Verdict) -> None:
+        notes, matched = self._notes, verdict.outcome != rule.Outcome.MISSED
+        moved = matched and notes["seen"] and not notes["absent"]
+        notes["velocity"] = np.subtract(verdict.index, self._centre) if moved else 0
+        if matched:
+            notes["index"] = verdict.index
+        if verdict.learns:
+            self._learn(verdict)
+        for name, value in verdict.standing._asdict().items():
+            notes[name] = value
+        notes["frame"], notes["order"] = notes["frame"] + 1, rule.Order.NONE
+
+    def peak(self, look: int, low: list[int], high: list[int]) -> Sighting:
+        if look >= len(self._maps):
+            return Sighting(UNSCORED, False, low, low)
+        box = self._span(np.subtract(low, 1), np.subtract(high, low) + 3)
+        return self._best(look, self._maps[look][box], low)
+
+    def at(self, index: list[int]) -> float:
+        return float(np.nan_to_num(self._maps[FIRST][tuple(index - self._origin)], nan=UNSCORED))
+
+    def key_peak(
+        self, wanted: bool, index: list[int], least: float, low: list[int], high: list[int]
+    ) -> Sighting:
+        for look in range(KEYS, min(KEYS + int(self._notes["keys"]), LOOKS) if wanted else 0):
+            if self._scores(self._looks[look], self._weights, index).item() > least:
+                corner, shape = np.subtract(low, 1), np.subtract(high, low) + 3
+                scores = self._scores(self._looks[look], self._weights, corner, shape)
+                return self._best(look, scores, low)
+        return Sighting(UNSCORED, False, low, low)
+
+    def best_half(self, wanted: bool, index: list[int]) -> float:
+        best, window = UNSCORED, self._problem.window
+        for m, where in zip(window, np.indices(window, sparse=True), strict=True):
+            for half in (where < m // 2, where >= m // 2) if wanted and m > 1 else ():
+                score = self._scores(self._looks[FIRST], self._weights * half, index, share=0.5)
+                best = float(np.fmax(best, score.item()))
+        return best
+
+    def score(self, index: list[int]) -> float:
+        problem, span = self._problem, self._span(index, self._problem.window)
+        if problem.options.nan_policy != "omit" and (self._spoilt[span] * self._weights).any():
+            return math.nan
+        template = self._looks[ADAPTED] if problem.adapt else self._template
+        return float(self._scores(template, self._weights, index).item())
+
+    def _cut(self, frame: Array, present: Array | None, stop: Array) -> None:
+        """The samples from the origin to `stop`, and which of them are usable and not finite."""
+        place, shape = self._problem.place, tuple((stop - self._origin).tolist())
+        low, high = np.maximum(self._origin, 0), np.minimum(stop, frame.shape[1:])
+        there, here = tuple(map(slice, low.tolist(), high.tolist())), self._span(low, high - low)
+        self._patch = np.zeros((frame.shape[0], *shape), self._problem.frame_dtype)
+        self._patch[here] = place.to_host(frame[(..., *there)])
+        given = np.zeros(shape, bool)
+        given[here] = True if present is None else place.to_host(present[there])
+        self._spoilt = given & ~np.isfinite(self._patch).all(axis=0)
+        if self._problem.options.nan_policy == "raise" and self._spoilt.any():
+            refuse_non_finite()
+        self._usable = given & ~self._spoilt
+        self._patch[:, ~self._usable] = 0
+
+    def _span(self, corner: Any, shape: Any) -> tuple[Any, ...]:
+        first = corner - self._origin
+        return (..., *map(slice, first, first + shape))
+
+    def _search(self, which: list[int]) -> list[Array]:
+        """The maps of some looks over the whole patch."""
+        problem, looks = self._problem, self._looks[which]
+        shape = np.subtract(self._usable.shape, problem.window) + 1
+        if shape.prod() * looks[0].size <= _DIRECT_WORK:
+            return [self._scores(look, self._weights, self._origin, shape) for look in looks]
+        weights = self._weights * ~np.isnan(looks).any(axis=1)
+        search = Problem(
+            templates=np.nan_to_num(looks)[None],
+            weights=None if (weights == 1).all() else weights[None],
+            broken=None if weights.any() else np.ones((1, len(which)), bool),
+            place=HOST,
+            options=replace(problem.options, nan_policy="propagate"),
+            frame_dtype=problem.frame_dtype,
+            precision="float32",
+            is_complex=problem.is_complex,
+            part="real" if problem.options.part == "real" else "abs",
+            has_missing=not self._usable.all(),
+            workers=problem.workers,
+            cache=Cache(1, 0),
+            arrangement=(),
+            budget=scratch_budget(HOST, problem.options.max_memory),
+        )
+        present = self._usable[None, None] if search.has_missing else None
+        core = tuple(map(range, shape))
+        chunk = Chunk(self._patch[None, None], present, range(1), range(len(which)), core)
+        return list(problem.scorer(search).scores(chunk)[0, 0])
+
+    def _scores(
+        self, look: Array, weights: Array, corner: Any, shape: Any = 1, share: float = 1
+    ) -> Array:
+        """The definition, for `shape` windows. They need `share` of the usual overlap."""
+        options, window = self._problem.options, self._problem.window
+        span, axes = self._span(corner, np.add(window, shape) - 1), tuple(range(-len(window), 0))
+        usable = sliding_window_view(self._usable[span], window)
+        windows = sliding_window_view(self._patch[span], window, axes)  # type: ignore[call-overload]
+        windows = np.moveaxis(windows.reshape(len(look), -1, weights.size), 0, 1)
+        counted = (usable * weights * ~np.isnan(look).any(axis=0)).reshape(len(windows), 1, -1)
+        flat = np.broadcast_to(np.nan_to_num(look).reshape(len(look), -1), windows.shape)
+        a, b = (standardise(np, x, counted, options.demean) for x in (windows, flat))
+        scores, overlap = (a * b.conj()).sum(axis=(1, 2)), counted.sum(axis=(1, 2))
+        scores = np.clip(scores.real if options.part == "real" else abs(scores), -1, 1)
+        least = share * options.min_overlap * self._weights.sum() * (1 - 1e-14)
+        scores[(overlap == 0) | (overlap < least)] = np.nan
+        return scores.reshape(usable.shape[: len(window)])
+
+    def _best(self, look: int, scores: Array, low: list[int]) -> Sighting:
+        """`scores` are those of a box from `low`, and of one more window all around."""
+        inner = scores[(slice(1, -1),) * scores.ndim]
+        axes = zip(np.indices(inner.shape, sparse=True), low, self._centre, strict=True)
+        distance = sum(abs(i + first - centre) for i, first, centre in axes)
+        rank = np.nan_to_num(inner, nan=UNSCORED) - rule.TIE * distance
+        best = np.array(np.unravel_index(rank.argmax(), rank.shape))
+        around = {
+            steps: float(scores[tuple(best + 1 + steps)])
+            for steps in itertools.product((-1, 0, 1), repeat=scores.ndim)
+        }
+        offset, last = self._notes["offsets"][look].tolist(), self._problem.limits.last
+        return rule.sighting(_NUMBERS, last, (best + low).tolist(), around, offset)
+
+    def _learn(self, verdict: rule.Verdict) -> None:
+        notes, looks, problem = self._notes, self._looks, self._problem
+        span, support = self._span(verdict.index, problem.window), self._weights > 0
+        usable, demean = self._usable[span] & support, problem.options.demean
+        new = unit_looks(self._patch[span][None], usable[None], demean)[0]
+        offset, slots = np.subtract(verdict.position, verdict.index), [RECENT]
+        if verdict.keeps:
+            slot, renewed = KEYS + int(notes["keys"]), rule.RENEWED_KEYS
+            slots.append(slot if slot < LOOKS else LOOKS - renewed + (slot - LOOKS) % renewed)
+            notes["keys"] += 1
+        looks[slots] = np.where(support & ~usable, np.nan, new)
+        notes["offsets"][slots], notes["holes"][slots] = offset, (support & ~usable).any()
+        if verdict.blends and problem.adapt:
+            old = looks[ADAPTED]
+            if problem.options.part != "real":
+                new = new * np.sign((old * new.conj()).sum())
+            blend = old + problem.adapt * usable * (new - old)
+            looks[ADAPTED] = unit_looks(blend[None], support[None], demean)[0]
+            notes["offsets"][ADAPTED] += problem.adapt * (offset - notes["offsets"][ADAPTED])

@@ -1,0 +1,112 @@
+"""Searches of the whole frame, for targets that following has lost."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpuncc._backend import Array, Shape, adopt
+from gpuncc._backend.cache import Cache
+from gpuncc._match.find import FindOptions
+from gpuncc._match.search import Search
+from gpuncc._math.following import STAYS
+from gpuncc._plan.frames import Frames
+from gpuncc._plan.template import prepare_template
+from gpuncc._tasks.tracking.clip import Clip, TrackGeometry
+from gpuncc._tasks.tracking.settings import TrackOptions
+
+# What is expected of a target whose usual score is not known yet.
+UNKNOWN_SCORE = 0.5
+_MOST_PEAKS = 512
+# The scene's motion is that of the middle of the frame, up to this many samples of it.
+_SCENE_SAMPLES = 2**18
+_LEAST_SCENE_SCORE = 0.2
+
+
+class SceneSearch:
+    """Frames are clips of one, and `k` is a target's number. Results are on the host.
+
+    Attributes
+    ----------
+    strays
+        The best matches that `adopt_best` has passed over, by target.
+    """
+
+    def __init__(
+        self, settings: TrackOptions, geometry: TrackGeometry, steps: Shape, weights: Array
+    ) -> None:
+        self.settings, self.geometry, self.steps = settings, geometry, np.array(steps)
+        self._weights, ndim = weights, len(steps)
+        self._options = replace(settings.options, ndim=ndim, mode="valid", channel_axis=-ndim - 1)
+        self._searches = Cache(geometry.targets, 0)
+        self._middles: dict[Shape, tuple[int, Array, Array]] = {}
+        self.strays: dict[int, tuple[Array, ...]] = {}
+
+    def peaks(self, frame: Clip, k: int, looks: Array, least: float) -> tuple[Array, Array, Array]:
+        """The index, the score and the look of each peak, best first."""
+        wanted = FindOptions.parse(float(least), None, _MOST_PEAKS, self.geometry.window)
+        found = self._search(k, looks).find(self._own(frame, k), wanted, None)
+        index, score, batch = map(frame.place.to_host, (found.index, found.score, found.batch))
+        return index, score, batch[:, -1]
+
+    def adopt_best(self, frame: Clip, k: int, look: Array, notes: Array) -> Array | None:
+        """The frame's best window, if it is good enough to follow."""
+        match = self._search(k, look[None]).locate(self._own(frame, k), "fit")
+        best = tuple(frame.place.to_host(x)[0] for x in (match.index, match.position, match.score))
+        level = notes["usual"] * (1 - notes["habit"]) if notes["seen"] > 1 else UNKNOWN_SCORE
+        if best[2] >= (self.settings.min_score or STAYS * level):
+            return best[0]
+        self.strays[k] = best
+        return None
+
+    def motion(self, frame: Clip, k: int, number: int) -> Array:
+        """How far the scene has moved since the last frame. NaN if unclear, or not asked then."""
+        own = frame.own(self.geometry.indices[k])
+        last, middle, moved = self._middles.get(own, (None, None, None))
+        if last == number:
+            return moved
+        shape, moved = (
+            np.array(frame.samples.shape[-len(self.steps) :]),
+            np.full(len(self.steps), np.nan),
+        )
+        margin = np.minimum(2 * self.steps, shape // 4)
+        size = np.minimum(shape, round(_SCENE_SAMPLES ** (1 / len(shape))) + 2 * margin)
+        box = [
+            slice(a, a + n)
+            for a, n in zip(((shape - size) // 2).tolist(), size.tolist(), strict=True)
+        ]
+        samples = frame.patch(own, box)
+        if last == number - 1:
+            options = replace(self._options, nan_policy="omit", device=None)
+            search = Search(prepare_template(middle, None, options, warn=False), options)
+            match = search.locate(Frames.adopt(samples), "fit")
+            cut_short = (abs(match.index - margin) == margin) & (margin > 0)
+            if match.score > _LEAST_SCENE_SCORE and not cut_short.any():
+                moved = match.position - margin
+        self._middles[own] = (
+            number,
+            samples[(..., *map(slice, margin, size - margin))].copy(),
+            moved,
+        )
+        return moved
+
+    def state(self) -> dict[Shape, tuple[int, Array, Array]]:
+        return dict(self._middles)
+
+    def restore(self, state: dict[Any, Any]) -> None:
+        self._middles = dict(state)
+
+    def _own(self, frame: Clip, k: int) -> Frames:
+        own = (0, *frame.own(self.geometry.indices[k]), ...)
+        mask = None if frame.present is None else adopt(frame.present[own], "frame_mask")
+        return Frames(adopt(frame.samples[own], "frames"), mask)
+
+    def _search(self, k: int, looks: Array) -> Search:
+        def prepare() -> Search:
+            weights = self._weights[k % len(self._weights)]
+            mask = None if (weights == 1).all() or not weights.any() else weights
+            lenient = replace(self._options, nan_policy="omit")
+            values = looks if weights.any() else looks * np.nan
+            return Search(prepare_template(values, mask, lenient, warn=False), self._options)
+
+        return self._searches.get((k, looks.tobytes()), prepare)
