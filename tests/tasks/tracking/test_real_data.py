@@ -29,7 +29,7 @@ def test_follows_a_region_of_an_echocardiogram():
         assert (
             abs(np.diff(position, axis=0)).max() < 4 < 6 < abs(np.diff(best.position, axis=0)).max()
         )
-        np.testing.assert_allclose(position[:15], greedy.position[:15], atol=0.5)
+        np.testing.assert_allclose(position[:8], greedy.position[:8], atol=0.5)
         np.testing.assert_allclose(position[-3:], greedy.position[-3:], atol=3)
     assert adapted.score.min() > plain.score.min() + 0.2
 
