@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from gpuncc._backend import Array, Place, Shape, Source, usable_cores
 from gpuncc._engines import engine_for
 from gpuncc._engines.interface.options import Options
 from gpuncc._engines.interface.warp import PLAIN_DTYPES, WarpImages, WarpProblem, WarpRows
+from gpuncc._math.standardise import centre, is_complex, standardise
 from gpuncc._plan.frames import Frames
-from gpuncc._plan.patches import both, read_patches
+from gpuncc._plan.patches import Indices, both, read_patches
 from gpuncc._plan.template import Template, channels_first
 
 # No sample further than this from a window is read.
@@ -52,8 +53,10 @@ def refine(
         weights = None if weights is None else template.place.reshape(weights, (-1, *window))
     values = place.put(template.values)
     source = Source(values, place, tuple(values.shape), place.numpy_dtype(values.dtype))
-    reference = _Stack(Frames(source, None), -len(window) - 1, window, place, whole=True)
+    reference = _Stack(Frames(source, None), -len(window) - 1, window, place)
     moved = _Stack(frames, options.channel_axis, window, place)
+    reference.in_place, reference.is_thin_template = True, 1 in window
+    moved.in_place = moved.in_place and not reference.is_thin_template
     matches = _Matches(batch, np.zeros(index.shape, np.int64), index, position)
     return _refined(reference, moved, options, weights, matches, axes)
 
@@ -91,47 +94,47 @@ class _Matches(NamedTuple):
 
 
 class _Stack:
-    """Frames as the fit takes them: `whole` where that copies nothing, else as a patch a row."""
+    """Frames as the fit takes them: all at once if `in_place`, else as a patch for each row."""
 
     def __init__(
-        self,
-        frames: Frames,
-        channel_axis: int | None,
-        window: Shape,
-        place: Place,
-        whole: bool = False,
+        self, frames: Frames, channel_axis: int | None, window: Shape, place: Place
     ) -> None:
         self._frames, self._channel_axis = frames, channel_axis
         self.window, self.place, samples = window, place, frames.samples
         self._batch = samples.shape[: -len(window) - (channel_axis is not None)]
         self.channels = 1 if channel_axis is None else samples.shape[channel_axis]
         self.is_complex = samples.dtype.kind == "c"
-        in_place = samples.place == place and not samples.lazy and samples.dtype in PLAIN_DTYPES
-        is_flat = sum(n > 1 for n in self._batch) <= 1
-        is_flat = is_flat or getattr(getattr(samples.array, "flags", None), "c_contiguous", False)
-        self.whole = whole or (
-            in_place and is_flat and frames.mask is None and samples.missing is None
-        )
+        is_plain = samples.place == place and not samples.lazy and samples.dtype in PLAIN_DTYPES
+        is_dense = getattr(getattr(samples.array, "flags", None), "c_contiguous", False)
+        has_one_batch = is_dense or sum(n > 1 for n in self._batch) <= 1
+        is_unmasked = frames.mask is None and samples.missing is None
+        self.in_place = is_plain and has_one_batch and is_unmasked
+        self.is_thin_template = False
 
-    def images(self, batch: Array, corners: Array, margin: int) -> tuple[WarpImages, Array]:
-        """The images, and which each row is in. Patches start `margin` before `corners`."""
-        place, ndim = self.place, len(self.window)
-        if self.whole:
-            values = channels_first(place.xp, self._frames.samples.array, ndim, self._channel_axis)
-            values = place.reshape(values, (prod(self._batch), *values.shape[-ndim - 1 :]))
-            items = None
-            for axis, n in enumerate(self._batch, -len(self._batch)):
-                if n > 1:
-                    items = batch[:, axis] if items is None else items * n + batch[:, axis]
-            return WarpImages(values), np.zeros(
-                batch.shape[0], np.int64
-            ) if items is None else items
-        shape = tuple(m + 2 * margin for m in self.window)
+    def whole(self, batch: Array) -> tuple[WarpImages, Array]:
+        """The images, and which of them each row is in."""
+        place, ndim, items = self.place, len(self.window), None
+        values = channels_first(place.xp, self._frames.samples.array, ndim, self._channel_axis)
+        values = place.reshape(values, (prod(self._batch), *values.shape[-ndim - 1 :]))
+        for axis, n in enumerate(self._batch, -len(self._batch)):
+            if n > 1:
+                items = batch[:, axis] if items is None else items * n + batch[:, axis]
+        return WarpImages(values), np.zeros(batch.shape[0], np.int64) if items is None else items
+
+    def around(
+        self, batch: Indices, corners: Indices, margin: int
+    ) -> tuple[WarpImages, Indices, Indices]:
+        """Images that hold the windows and a margin, and each row's image and corner in them."""
+        if self.in_place:
+            return *self.whole(batch), corners
+        place, shape = self.place, tuple(m + 2 * margin for m in self.window)
         with self._frames.samples.place.active():
             patches = read_patches(self._frames, self._channel_axis, batch, corners - margin, shape)
             usable = both(patches.inside, patches.present)
-        usable = None if usable is None else place.put(usable)
-        return WarpImages(place.put(patches.values), usable), np.arange(len(batch))
+        images = WarpImages(
+            place.put(patches.values), None if usable is None else place.put(usable)
+        )
+        return images, np.arange(len(batch)), np.full_like(corners, margin)
 
 
 def _refined(
@@ -160,26 +163,67 @@ def _refined(
         held_axes=held,
         tolerance=_LAST_STEP,
     )
-    fitter, parts = engine_for("warp", place, problem), []
+    fitter = engine_for("warp", place, problem)
+
+    def fitted(still: WarpImages, frames: WarpImages, rows: WarpRows, weights: Array) -> Any:
+        found = fitter.fit(fitter.prepare(still), fitter.prepare(frames), rows, weights)
+        return found.converged[:, None], found.warp[..., 0]
+
     with place.active():
         weights = None if weights is None else place.put(weights)
-        cut = not (reference.whole and moved.whole)
-        for batch, corner, whole, shift in _groups(matches, moved, budget) if cut else [matches]:
-            still, still_items = reference.images(batch, corner, 1)
-            frames, items = moved.images(batch, corner + whole if cut else corner, MARGIN)
-            # A patch has coordinates of its own, which adds a whole number to the row's shift.
-            origin = corner if reference.whole else np.ones_like(corner)
-            anchor, start = whole, shift
-            if cut:
-                anchor = (corner + whole if moved.whole else MARGIN) - origin
-                start = shift + (anchor - whole)
-            rows = WarpRows(still_items, items, origin, start[..., None], anchor=anchor)
-            fitted = fitter.fit(fitter.prepare(still), fitter.prepare(frames), rows, weights)
-            better = fitted.warp[..., 0]
-            if cut:
-                better = better - place.put(anchor - whole, xp.float64)
-            parts.append(xp.where(fitted.converged[:, None], better, place.put(shift)))
-        return parts[0] if len(parts) == 1 else xp.concat(parts)
+        if reference.in_place and moved.in_place:
+            batch, corner, whole, shift = matches
+            (still, first), (frames, second) = reference.whole(batch), moved.whole(batch)
+            rows = WarpRows(first, second, corner, shift[..., None], anchor=whole)
+            return xp.where(*fitted(still, frames, rows, weights), place.put(shift))
+        parts = []
+        for batch, corner, whole, shift in _groups(matches, moved, budget):
+            (still, first, here), own = reference.around(batch, corner, 1), weights
+            frames, second, there = moved.around(batch, corner + whole, MARGIN)
+            if reference.is_thin_template:
+                still, own = _thickened(problem, still, first, frames, weights)
+                first, here = second, here + np.equal(window, 1)
+            # Patches have coordinates of their own, which add whole numbers to the shifts.
+            added = there - here - whole
+            rows = WarpRows(first, second, here, (shift + added)[..., None], anchor=there - here)
+            converged, better = fitted(still, frames, rows, own)
+            parts.append(
+                xp.where(converged, better - place.put(added, xp.float64), place.put(shift))
+            )
+        return xp.concat(parts)
+
+
+def _thickened(
+    problem: WarpProblem, bank: WarpImages, items: Array, patches: WarpImages, weights: Array | None
+) -> tuple[WarpImages, Array]:
+    """Each row's template and weights. A template has no slope along an axis with one sample, so
+    there it gets a neighbour on each side, which differs from it as the frame's does.
+    """
+    place, xp, window = problem.place, problem.place.xp, problem.window
+    spans = [slice(MARGIN - (m == 1), MARGIN + m + (m == 1)) for m in window]
+    middle = (..., *(slice(1, 2) if m == 1 else slice(None) for m in window))
+    box = place.without_subnormals(patches.values[(..., *spans)])
+    usable = xp.all(xp.isfinite(box), axis=1, keepdims=True)
+    usable = (
+        usable if patches.usable is None else usable & patches.usable[(slice(None), None, *spans)]
+    )
+    templates = place.without_subnormals(xp.take(bank.values, place.put(items), axis=0))
+    weights = place.full((1, *window), 1, xp.float64) if weights is None else weights
+    weights = xp.take(weights, place.put(items % weights.shape[0]), axis=0)
+
+    def flat(array: Array) -> Array:
+        return xp.reshape(array, (*array.shape[:2], -1))
+
+    counted = flat(usable[middle] & (weights[:, None, ...] > 0))
+    t = centre(xp, flat(templates), counted, problem.demean)
+    g = xp.reshape(centre(xp, flat(box), flat(usable), problem.demean), box.shape)
+    unit = standardise(xp, flat(g[middle]), xp.astype(counted, xp.float64), problem.demean)
+    unit = xp.conj(unit) if is_complex(xp, unit) else unit
+    with np.errstate(all="ignore"):
+        gain = xp.sum(unit * t, axis=(1, 2)) / xp.sum(unit * flat(g[middle]), axis=(1, 2))
+        rise = xp.reshape(gain, (-1, *[1] * (box.ndim - 1))) * (g - g[middle])
+    values = xp.reshape(t, templates.shape) + rise
+    return WarpImages(values, (usable & usable[middle])[:, 0, ...]), weights
 
 
 def _groups(matches: _Matches, moved: _Stack, budget: int) -> Iterator[_Matches]:

@@ -1,17 +1,20 @@
 """The method of the warp fit, and the tables that every engine works from.
 
-With t the reference's window and g the moved image read at the warp, the model is g = c·t + b: a
-gain c, real or complex, and an offset b for each channel. Its least-squares fit is the highest
-score. A step finds the small warp of t that explains most of the residual, and takes it off the
-warp of g. So the slopes and the normal matrix are the reference's, and are made once a row.
+With t the reference's window and g the moved image read at the warp, both centred, the model is
+g = c·t for a gain c that is real or complex. A step finds the small warp of t that explains most of
+the residual, and takes it off the warp of g. So the slopes and the normal matrix are the
+reference's, and are made once a row.
 
+- A least-squares gain is unbiased by noise and occlusion in g, which a model that can change its
+  scale would take for growth. A shift gives both sides the same norm, which suits noise in both.
 - The slopes are central differences of t. They are uncorrelated with the noise on both sides, so
   noise draws no fit towards the half samples, where interpolation smooths it most. They use the
   samples just outside the window, but none that is missing or has no weight.
 - Where such a neighbour is lacking, a one-sided difference would be correlated with t's noise and
   finest grain, by opposite signs at the two ends of a run. That cancels in a shift, which so can
   use thin masks and tiny templates. The other models would take it for a strain of several parts in
-  10,000, so they leave that slope at 0.
+  10,000, so they leave that slope at 0. A shift whose box has more holes than its border could
+  account for fills them first, since a chequered or interlaced mask leaves no neighbour at all.
 - Noise and fine grain both put the normal matrix out of scale, so each step is scaled by what the
   last one achieved (Barzilai and Borwein).
 - Each row cuts its own patch of the moved image, and sets its level and scale. So no frame is

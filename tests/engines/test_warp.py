@@ -1,5 +1,9 @@
 """The warp fit on the host, against known warps. `cuda/test_warp.py` runs these on the stand-in."""
 
+import os
+import subprocess
+import sys
+
 import array_api_strict as strict
 import numpy as np
 import pytest
@@ -190,6 +194,7 @@ def test_it_agrees_with_the_reference_on_noise_and_holes(engine, rng, model, ndi
     scene.image = 1j * scene.image + rng.standard_normal(scene.image.shape)
     scene.usable = rng.random(scene.image[:, 0].shape) > 0.01
     scene.weights = rng.random((3, *scene.window)).round(1)
+    scene.weights[0] += 0.1
     got, expected = (scene.fit(e, modulus=True, tolerance=1e-4) for e in (engine, "portable"))
     assert got.converged.all()
     assert scene.distance(got.warp, expected.warp) < 2e-4
@@ -228,3 +233,24 @@ def test_a_hot_first_sample_costs_the_score_no_precision(engine, model):
     scene.templates[0, 0, 0, 0] = 300
     expected = scene.scores(scene.start)
     np.testing.assert_allclose(scene.fit(engine, max_steps=0).score, expected, atol=2e-5)
+
+
+@SLOW
+@pytest.mark.parametrize(("model", "ndim"), [("shift", 1), ("shift", 3), ("affine", 2)])
+def test_the_kernel_stays_within_its_arrays(monkeypatch, rng, model, ndim):
+    monkeypatch.setattr("gpuncc._jit.pointer.config.BOUNDSCHECK", 1)
+    test_it_agrees_with_the_reference_on_noise_and_holes(HOST, rng, model, ndim)
+    for _ in range(30):
+        window = tuple(rng.integers(3, [300, 70, 12][ndim - 1], ndim).tolist())
+        scene = Scene(model, ndim, rows=4, window=window)
+        scene.image = scene.image.astype(rng.choice(["i1", "f4", "c16"]))
+        scene.start[1:] *= rng.uniform(-1, 3, scene.start[1:].shape)
+        assert np.isfinite(scene.fit(HOST, reach=int(rng.integers(1, 6))).score[0])
+
+
+@SLOW
+def test_the_kernel_with_narrow_vectors():
+    tests = [__file__, "-q", "-k", "cpu and (agrees or blocks or edge) and affine or cpu-shift"]
+    narrow = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    run = subprocess.run([sys.executable, "-m", "pytest", *tests], env=narrow, capture_output=True)
+    assert run.returncode == 0, run.stdout.decode()

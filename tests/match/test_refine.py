@@ -35,7 +35,7 @@ def test_speckle_of_any_grain(ndim, odd, band):
     assert rms(refined(frames, template) - truth) <= TARGET
 
 
-def test_a_window_longer_than_a_filter_block():
+def test_a_long_window():
     frames, template, truth = scene(1, window=140)
     assert rms(refined(frames, template) - truth) <= TARGET
 
@@ -113,6 +113,22 @@ def test_masked_samples_of_the_template_take_no_part(rng):
     mask = rng.random(template.shape) * (np.arange(20) > 6)
     template[:, :7] = 1e9
     assert rms(refined(frames, template, mask=mask) - truth) <= TARGET
+
+
+@pytest.mark.parametrize("steps", [(1, 1), (1, 0), (0, 1)], ids=["chequered", "rows", "columns"])
+def test_a_mask_that_leaves_a_sample_no_neighbour(steps):
+    frames, template, truth = scene()
+    mask = np.tensordot(steps, np.indices(template.shape), 1) % 2 == 0
+    assert rms(refined(frames, np.where(mask, template, 1e9), mask=mask) - truth) <= TARGET
+
+
+@pytest.mark.parametrize(("gain", "part"), [(3, "real"), (1j - 2, "abs")])
+@pytest.mark.parametrize(("ndim", "axis"), [(2, 0), (2, 1), (3, 0)])
+def test_a_template_one_sample_thick(ndim, axis, gain, part):
+    window = {2: 40, 3: 16}[ndim]
+    frames, template, truth = scene(ndim, window=window, band=0.2, complex_values=part == "abs")
+    thin = np.take(template, [0], axis)
+    assert rms(refined(gain * frames + 40, thin, part=part) - truth) <= TARGET
 
 
 @pytest.mark.parametrize("how", ["frame_mask", "np.ma", "omit"])

@@ -61,8 +61,10 @@ def filter_in_place(fit: FitContext, patch: Pointer, shape: Lengths, taps: Point
     filter_patch(fit.planes.slabs, patch, shape, patch, strides, counts, *alike, "short")
 
 
-def fill(fit: FitContext, shape: Lengths) -> None:
+@subroutine()
+def fill(words: Pointer, origin: Value, axes: str, shape: Lengths) -> None:
     """Give each hole the mean of the samples around it, weighted steeply towards the nearest."""
+    fit = FitContext(words, origin, axes)
     planes, wider = fit.planes, tuple(n + 2 * FILTER_REACH for n in shape)
     (size, *strides), (room, *far) = (strides_of(box, padded=True) for box in (shape, wider))
     # The round before the first channel's sums the weights.

@@ -43,7 +43,7 @@ class CpuWarpFitter:
     def __init__(self, problem: WarpProblem) -> None:
         self._problem, parts = problem, 1 + problem.is_complex
         self._tables, self._table_words = tables, _ = _tables(
-            problem.model, problem.window, problem.held_axes, problem.reach
+            problem.model, problem.window, problem.held_axes, problem.reach, checks_bounds()
         )
         self._settings = records.FitSettings(
             window=_triple(problem.window),
@@ -138,7 +138,7 @@ def _planes(arrays: Array) -> Array:
 
 @lru_cache(maxsize=8)
 def _tables(
-    model: str, window: Shape, held_axes: tuple[int, ...], reach: int
+    model: str, window: Shape, held_axes: tuple[int, ...], reach: int, _checked: bool
 ) -> tuple[WarpTables, _Prepared]:
     tables = WarpTables(model, window, held_axes, reach)
     sincs = np.zeros((2, rules.SINC_POWERS, TAP_LANES), np.float32)

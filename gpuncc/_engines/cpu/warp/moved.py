@@ -44,7 +44,7 @@ def prepare_patch(
     cut(wide, fit.call.moved, item, corner, shape, settings.channels, settings.parts)
     holes = level(*fit.passed, shape, settings.margin, fit.is_shift)
     with when(holes > 0):
-        fill(fit, shape)
+        fill(*fit.passed, shape)
     if not fit.is_shift:
         size, taps = strides_of(shape, padded=True)[0], Pointer.to(fit.tables.prefilter, F32)
         for channel in loop(settings.channels):

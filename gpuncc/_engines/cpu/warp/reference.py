@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpuncc._engines.cpu.warp.boxes import cut, is_finite, level
+from gpuncc._engines.cpu.warp.filters import fill
 from gpuncc._engines.cpu.warp.records import (
     LANES,
     FitContext,
@@ -49,9 +50,13 @@ def prepare_reference(
             planes.weights[at + i] = select(is_finite(x), weight, 0)
             samples[i] = select((weight > 0) | (lane_numbers(LANES) >= window[-1] - i), x, np.nan)
     planes.weights[settings.samples] = constant(0, F32, LANES)
-    level(*fit.passed, shape, 1, False)
+    holes = level(*fit.passed, shape, 1, False)
+    is_sparse = holes > strides_of(shape, padded=False)[0] - settings.samples
+    if fit.is_shift:
+        with when(is_sparse):
+            fill(*fit.passed, shape)
     for channel in loop(settings.channels):
-        _differences(fit, channel, shape)
+        _differences(fit, channel, shape, select(is_sparse, float(fit.is_shift), 0.0))
         if not fit.is_shift:
             _steepest_descent(fit, fit.slopes(channel))
     return summed(
@@ -59,8 +64,8 @@ def prepare_reference(
     )
 
 
-def _differences(fit: FitContext, channel: Value, shape: Lengths) -> None:
-    """The window's plane, and its slope along each axis that moves."""
+def _differences(fit: FitContext, channel: Value, shape: Lengths, filled: Value) -> None:
+    """The window's plane, and its slope along each axis that moves. `filled` is 1 or 0."""
     settings, planes, window = fit.settings, fit.planes, fit.window
     (size, *strides), tight = strides_of(shape, padded=True), strides_of(window, padded=False)[1:]
     slots = fit.tables.slots[: fit.ndim]
@@ -74,7 +79,7 @@ def _differences(fit: FitContext, channel: Value, shape: Lengths) -> None:
             for slot, target, stride in zip(slots, targets, strides, strict=True):
                 with when(slot >= 0):
                     sides = (i - stride, i + stride)
-                    gaps = [holes.load(side, LANES) > 0 for side in sides]
+                    gaps = [holes.load(side, LANES) > filled for side in sides]
                     before, after = (
                         select(gap, here, samples.load(side, LANES))
                         for gap, side in zip(gaps, sides, strict=True)

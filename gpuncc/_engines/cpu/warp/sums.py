@@ -89,8 +89,10 @@ def residual(words: Pointer, origin: Value, axes: str, weights: Pointer) -> Any:
             is_off = (t * t * share > _CANCELLED * tt) | (g * g * share > _CANCELLED * gg)
             cancels.set(select(is_off, 1, cancels))
         rounds.set((rounds - 1) * cancels)
-    for c in loop(channels * settings.rotates):
+    for c in loop(channels * (settings.parts - 1)):
         imaginary.add(_sign(c) * moments(c, c ^ 1)[5])
+    unlikeness = (t_energy * g_energy / (real * real + imaginary * imaginary)).sqrt()
+    imaginary.set(imaginary * settings.rotates)
     square = real * real + imaginary * imaginary
     score = select(settings.modulus > 0, square.sqrt(), real) / (t_energy * g_energy).sqrt()
     score = select(minimum(t_energy, g_energy) > FLAT, maximum(minimum(score, 1), -1), 0.0)
@@ -99,16 +101,17 @@ def residual(words: Pointer, origin: Value, axes: str, weights: Pointer) -> Any:
     for p in loop(settings.parameters):
         numbers.pull[p] = 0
     for c in loop(channels):
-        # The moved window over the gain, which for a complex one mixes a channel's two parts.
+        # A complex gain mixes a channel's two parts.
         other = c ^ settings.rotates
         gains = [(x * t_energy / square).to(F32) for x in (real, _sign(c) * imaginary)]
+        gains.append(unlikeness.to(F32) if fit.is_shift else constant(1, F32))
         planes = fit.moved(c), fit.moved(other), fit.template(c)
         means = [mean.to(F32) for mean in (g_means[c], g_means[other], t_means[c])]
         for first, count in _blocks(fit):
             own, energy = [x + first for x in planes], Variable(constant(0, F32, LANES))
             for i in loop(0, count, LANES):
                 g, mate, t = (x.load(i, LANES) - mean for x, mean in zip(own, means, strict=True))
-                error = g * gains[0] - t + mate * gains[1]
+                error = g * gains[0] - t * gains[2] + mate * gains[1]
                 fit.planes.spare[i] = weighted = error * weights.load(first + i, LANES)
                 energy.add(weighted * error)
             misfit.add(energy.sum())

@@ -34,7 +34,7 @@ DEVICE float centred(const Work& work, int p, int c, int i) {
 
 // At one sample, the real or the imaginary part of conj(plane p) times plane q, over the channels.
 DEVICE float product(const Work& work, int p, int q, bool imaginary, int i) {
-    if (imaginary && !(work.fit.modulus && work.fit.parts == 2)) return 0;
+    if (imaginary && work.fit.parts == 1) return 0;
     float sum = 0;
     ROLLED for (int c = 0; c < work.fit.channels; ++c) {
         const float term = centred(work, p, c, i) * centred(work, q, c ^ imaginary, i);
@@ -55,15 +55,18 @@ DEVICE float measure(const Work& work, Row& row, float total, bool is_first) {
     weighted_sums(
         work, 4, [&](int k, int i) { return product(work, k == 1 ? g : t, k ? g : t, k == 3, i); },
         [&](int k, float sum) { moments[k] = sum; });
-    const float real = moments[2], imaginary = moments[3], modulus = hypot(real, imaginary);
+    const float real = moments[2], imaginary = fit.modulus ? moments[3] : 0;
+    const float modulus = hypot(real, imaginary), norms = sqrt(moments[0] * moments[1]);
+    const float score = (fit.modulus ? modulus : real) / norms;
     const float gain = moments[0] / modulus / modulus;
+    const float own_gain = fit.terms == 1 ? norms / hypot(real, moments[3]) : 1;
     ROLLED for (int c = 0; c < fit.channels; ++c) {
-        // The moved window over the gain, which for a complex one mixes a channel's two parts.
+        // A complex gain mixes a channel's two parts.
         const int other = fit.parts == 2 ? c ^ 1 : c;
         const float own = real * gain, mate = (c % 2 ? -imaginary : imaginary) * gain;
         each(fit.window, [&](int i, Int3) {
             const float fitted = own * centred(work, g, c, i) + mate * centred(work, g, other, i);
-            work.plane(r, c)[i] = fitted - centred(work, t, c, i);
+            work.plane(r, c)[i] = fitted - own_gain * centred(work, t, c, i);
         });
         if (Block::rank() == 0) work.mean(r, c) = 0;
     }
@@ -71,7 +74,6 @@ DEVICE float measure(const Work& work, Row& row, float total, bool is_first) {
     weighted_sums(
         work, t + 1, [&](int p, int i) { return product(work, p < t ? p : r, r, false, i); },
         [&](int p, float sum) { row.sums[p] = sum; });
-    const float score = (fit.modulus ? modulus : real) / sqrt(moments[0] * moments[1]);
     return fmin(moments[0], moments[1]) > FLAT ? fmax(fmin(score, 1.f), -1.f) : 0;
 }
 
@@ -82,7 +84,7 @@ DEVICE void invert_normal(const Work& work, Row& row, float total, int held) {
     double* matrix = row.inverse;
     weighted_sums(
         work, 2 * n, [&](int k, int i) { return product(work, n, k / 2, k % 2, i); },
-        [&](int k, float sum) { row.shares[k % 2][k / 2] = sum; });
+        [&](int k, float sum) { row.shares[k % 2][k / 2] = k % 2 <= work.fit.modulus ? sum : 0; });
     weighted_sums(
         work, n * n, [&](int k, int i) { return product(work, k / n, k % n, false, i); },
         [&](int k, float sum) { matrix[k] = sum; });
@@ -181,7 +183,7 @@ DEVICE void begin(const Work& work, Row& row, const double* start, const Long* c
         row.corner[a] = 0, row.shape[a] = 1;
         if (axis < 0) continue;
         double* own = row.anchor + axis * fit.terms;
-        const double half = 0.5 * ((a == 0 ? fit.window.z : a == 1 ? fit.window.y : fit.window.x) - 1);
+        const double half = 0.5 * (along(fit.window, a) - 1);
         double span = fit.terms == 1 ? half : 0;
         if (fit.terms == 1) own[0] = anchor ? double(anchor[axis]) : floor(own[0] + 0.5);
         ROLLED for (int k = 1; k < fit.terms; ++k)
@@ -277,13 +279,14 @@ KERNEL fit_warps(Fit fit, const double* tables, const void* reference_values,
         const Int3 corner = {ndim > 2 ? int(at[0]) : 0, ndim > 1 ? int(at[ndim - 2]) : 0,
                              int(at[ndim - 1])};
         const Long own = fit.own_weights ? references[r] * work.samples() : 0;
-        const float whole = prepare_reference(work, reference, references[r], corner,
+        const float whole = prepare_reference(work, row.taps, reference, references[r], corner,
                                               weights ? weights + own : nullptr);
         const Int3 shape = {row.shape[0], row.shape[1], row.shape[2]};
         const bool has_holes =
             cut(work, moved, moved_items[r], {row.corner[0], row.corner[1], row.corner[2]}, shape,
-                fit.margin, fit.terms == 1 ? work.weights() : nullptr, false);
-        prepare_patch(work, row.taps, shape, has_holes);
+                fit.margin, fit.terms == 1 ? work.weights() : nullptr, false) > 0;
+        if (has_holes) fill(work, row.taps, shape);
+        if (fit.terms > 1) prefilter(work, row.taps, shape);
 
         for (bool is_first = true; row.running; is_first = false) {
             // The holes are read like one more channel.

@@ -23,7 +23,7 @@ from gpuncc._math.warp_fit import WarpTables
 from gpuncc._math.warps import warp_terms
 
 # Multiply-adds, if every row had holes and took every step. Most take a tenth of that.
-MOST_ROW_WORK, _MOST_LAUNCH_WORK = 2**29, 2**36
+MOST_ROW_WORK, _MOST_LAUNCH_WORK = 2**30, 2**36
 
 
 def row_work(problem: WarpProblem) -> int:

@@ -32,6 +32,8 @@ constexpr int SINC_TAPS = 2 * SINC_REACH, FILTER_TAPS = 2 * FILTER_REACH + 1;
 constexpr int PREFILTER = 2 * SINC_POWERS * SINC_TAPS, FILLER = PREFILTER + FILTER_TAPS;
 constexpr int SPLINE = FILLER + FILTER_TAPS, BOUNDS = SPLINE + 16;
 
+DEVICE int along(Int3 at, int axis) { return axis == 0 ? at.z : axis == 1 ? at.y : at.x; }
+
 struct Work {
     Fit fit;
     const double* tables;
@@ -63,9 +65,7 @@ struct Work {
         float product = 1;
         UNROLLED for (int i = 0; i < 2; ++i) {
             const int a = int(tables[BOUNDS + fit.terms + 2 * k + i]);
-            const int x = a == 0 ? at.z : a == 1 ? at.y : at.x;
-            const int m = a == 0 ? fit.window.z : a == 1 ? fit.window.y : fit.window.x;
-            if (a < 3) product *= x - 0.5f * (m - 1);
+            if (a < 3) product *= along(at, a) - 0.5f * (along(fit.window, a) - 1);
         }
         return product;
     }
@@ -82,9 +82,9 @@ DEVICE bool is_within(Int3 at, Int3 shape) {
 
 // Sets `patch` and `holes` from a box. The samples that are `margin` from its sides set the level
 // and the scale, if they have `weights`. Those of the reference that have none are holes too.
-// Returns whether there are any.
-DEVICE bool cut(const Work& work, const Image& image, Long item, Int3 corner, Int3 shape,
-                int margin, const float* weights, bool is_reference) {
+// Returns how many there are.
+DEVICE int cut(const Work& work, const Image& image, Long item, Int3 corner, Int3 shape,
+               int margin, const float* weights, bool is_reference) {
     const Fit& fit = work.fit;
     const Int3 inner = shape + work.all_axes(-2 * margin), inward = work.all_axes(-margin);
     const auto offset = [&](const Long* strides, Int3 at) {
@@ -97,7 +97,8 @@ DEVICE bool cut(const Work& work, const Image& image, Long item, Int3 corner, In
         return 0.5 * sample_as<double>(image.values, image.format, i, c % fit.parts);
     };
     const auto is_counted = [&](Int3 at) {
-        return is_within(at + inward, inner) && (!weights || weights[ravel(at + inward, inner)] > 0);
+        const Int3 x = at + inward;
+        return is_within(x, inner) && (!weights || weights[ravel(x, inner)] > 0);
     };
     float* holes = work.holes();
     int first = volume(shape);
@@ -122,51 +123,17 @@ DEVICE bool cut(const Work& work, const Image& image, Long item, Int3 corner, In
     scale = max_over<Block>(scale);
     // The reciprocal of a scale that is all but 0 would overflow.
     const double lift = scale < 1e-200 ? 1e200 : 1, factor = scale > 0 ? 1 / (scale * lift) : 0;
-    bool has_holes = false;
+    int count = 0;
     ROLLED for (int c = 0; c < fit.channels; ++c) {
         const double pivot = level(c);
         each(shape, [&](int i, Int3 at) {
             const float value = holes[i] ? 0 : float((sample(c, at) - pivot) * lift * factor);
             if (!(fabs(value) <= OUTLIER)) holes[i] = 1;
             work.patch(c)[i] = holes[i] ? 0 : value;
-            has_holes = has_holes || holes[i];
+            count += holes[i] && c == fit.channels - 1;
         });
     }
-    return __syncthreads_or(has_holes);
-}
-
-// Sets the weights, the window and its slopes. Returns the weight if no sample were missing.
-DEVICE float prepare_reference(const Work& work, const Image& image, Long item, Int3 corner,
-                               const double* given) {
-    const Fit& fit = work.fit;
-    float *weights = work.weights(), *holes = work.holes(), total = 0;
-    each(fit.window, [&](int i, Int3) { total += weights[i] = given ? float(given[i]) : 1; });
-    total = sum_over<Block>(total);
-    const Int3 shape = fit.window + work.all_axes(2);
-    cut(work, image, item, corner + work.all_axes(-1), shape, 1, weights, true);
-    each(fit.window, [&](int i, Int3 at) {
-        const int here = ravel(at + work.all_axes(1), shape);
-        if (holes[here]) weights[i] = 0;
-        ROLLED for (int c = 0; c < fit.channels; ++c) {
-            const float* t = work.patch(c);
-            work.plane(fit.parameters, c)[i] = t[here];
-            ROLLED for (int p = 0; p < fit.parameters; ++p) work.plane(p, c)[i] = 0;
-            ROLLED for (int a = 0; a < fit.ndim; ++a) {
-                const int to_go = fit.ndim - 1 - a;
-                const int step = to_go == 0 ? 1 : to_go == 1 ? shape.x : shape.x * shape.y;
-                const int before = holes[here - step] ? here : here - step;
-                const int after = holes[here + step] ? here : here + step;
-                if (fit.terms > 1 && (before == here || after == here)) continue;
-                const float slope = 0.5f * (t[after] - t[before]);
-                ROLLED for (int p = 0; p < fit.parameters; ++p)
-                    ROLLED for (int k = 0; k < fit.terms; ++k)
-                        if (const float share = float(work.direction(p)[a * fit.terms + k]))
-                            work.plane(p, c)[i] += share * slope * work.term(k, at);
-            }
-        }
-    });
-    __syncthreads();
-    return total;
+    return sum_over<Block>(count);
 }
 
 // For each of the three axes: taps, how many, and where the first is.
@@ -180,11 +147,10 @@ DEVICE void filter(const Work& work, const Taps& taps, const float* source, Int3
                    float* target, Int3 to) {
     ROLLED for (int a = work.fit.ndim == 3 ? 0 : 1; a < 3; ++a) {
         const Int3 shape = {to.z, a > 0 ? to.y : from.y, a > 1 ? to.x : from.x};
-        const int length = a == 0 ? from.z : a == 1 ? from.y : from.x;
-        const int step = a == 0 ? from.y * from.x : a == 1 ? from.x : 1;
+        const int length = along(from, a), step = along({from.y * from.x, from.x, 1}, a);
         float* out = a == 2 ? target : work.patch(work.fit.channels + 1 + a);
         each(shape, [&](int i, Int3 at) {
-            const int first = (a == 0 ? at.z : a == 1 ? at.y : at.x) + taps.first[a];
+            const int first = along(at, a) + taps.first[a];
             const int start = ravel(at, from) + taps.first[a] * step;
             float sum = 0;
             ROLLED for (int k = max(-first, 0); k < min(taps.count[a], length - first); ++k)
@@ -209,30 +175,69 @@ DEVICE void set_taps(const Work& work, Taps& taps, int count, Weight weight, Fir
     __syncthreads();
 }
 
-// Fills the holes from the nearest samples, and makes a spline's coefficients.
-DEVICE void prepare_patch(const Work& work, Taps& taps, Int3 shape, bool has_holes) {
-    const auto use = [&](int table) {
-        const auto weight = [&](int, int k) { return float(work.tables[table + k]); };
-        set_taps(work, taps, FILTER_TAPS, weight, [](int) { return -FILTER_REACH; });
-    };
+DEVICE void use_table(const Work& work, Taps& taps, int table) {
+    const auto weight = [&](int, int k) { return float(work.tables[table + k]); };
+    set_taps(work, taps, FILTER_TAPS, weight, [](int) { return -FILTER_REACH; });
+}
+
+// Gives each hole the mean of the samples around it, weighted steeply towards the nearest.
+DEVICE void fill(const Work& work, Taps& taps, Int3 shape) {
     const float* holes = work.holes();
     float* sums = work.patch(work.fit.channels + 3);
-    if (has_holes) use(FILLER);
+    use_table(work, taps, FILLER);
     // For each channel a round that sums the samples, and then one that sums their weights.
-    ROLLED for (int round = 0; has_holes && round < 2 * work.fit.channels; ++round) {
+    ROLLED for (int round = 0; round < 2 * work.fit.channels; ++round) {
         float* samples = work.patch(round / 2);
         each(shape, [&](int i, Int3) { sums[i] = holes[i] ? 0 : round % 2 ? 1 : samples[i]; });
         __syncthreads();
         filter(work, taps, sums, shape, sums, shape);
         each(shape, [&](int i, Int3) {
-            if (holes[i]) samples[i] = round % 2 ? (sums[i] > 0 ? samples[i] / sums[i] : 0) : sums[i];
+            if (holes[i]) samples[i] = round % 2 && sums[i] > 0 ? samples[i] / sums[i] : sums[i];
         });
         __syncthreads();
     }
-    if (work.fit.terms == 1) return;
-    use(PREFILTER);
+}
+
+// Turns the patch into a spline's coefficients.
+DEVICE void prefilter(const Work& work, Taps& taps, Int3 shape) {
+    use_table(work, taps, PREFILTER);
     ROLLED for (int c = 0; c < work.fit.channels; ++c)
         filter(work, taps, work.patch(c), shape, work.patch(c), shape);
+}
+
+// Sets the weights, the window and its slopes. Returns the weight if no sample were missing.
+DEVICE float prepare_reference(const Work& work, Taps& taps, const Image& image, Long item,
+                               Int3 corner, const double* given) {
+    const Fit& fit = work.fit;
+    float *weights = work.weights(), *holes = work.holes(), total = 0;
+    each(fit.window, [&](int i, Int3) { total += weights[i] = given ? float(given[i]) : 1; });
+    total = sum_over<Block>(total);
+    const Int3 shape = fit.window + work.all_axes(2);
+    const int count = cut(work, image, item, corner + work.all_axes(-1), shape, 1, weights, true);
+    const bool filled = fit.terms == 1 && count > volume(shape) - work.samples();
+    if (filled) fill(work, taps, shape);
+    each(fit.window, [&](int i, Int3 at) {
+        const int here = ravel(at + work.all_axes(1), shape);
+        if (holes[here]) weights[i] = 0;
+        ROLLED for (int c = 0; c < fit.channels; ++c) {
+            const float* t = work.patch(c);
+            work.plane(fit.parameters, c)[i] = t[here];
+            ROLLED for (int p = 0; p < fit.parameters; ++p) work.plane(p, c)[i] = 0;
+            ROLLED for (int a = 0; a < fit.ndim; ++a) {
+                const int step = along({shape.y * shape.x, shape.x, 1}, a + work.spare_axes());
+                const int before = holes[here - step] && !filled ? here : here - step;
+                const int after = holes[here + step] && !filled ? here : here + step;
+                if (fit.terms > 1 && (before == here || after == here)) continue;
+                const float slope = 0.5f * (t[after] - t[before]);
+                ROLLED for (int p = 0; p < fit.parameters; ++p)
+                    ROLLED for (int k = 0; k < fit.terms; ++k)
+                        if (const float share = float(work.direction(p)[a * fit.terms + k]))
+                            work.plane(p, c)[i] += share * slope * work.term(k, at);
+            }
+        }
+    });
+    __syncthreads();
+    return total;
 }
 
 DEVICE float polynomial(const double* coefficients, int count, int step, float x) {
@@ -241,9 +246,9 @@ DEVICE float polynomial(const double* coefficients, int count, int step, float x
     return value;
 }
 
-// The patch at `shift` (ndim) from the anchor. Of the holes, it gives their share of the taps' energy.
-DEVICE void read_shifted(const Work& work, Taps& taps, const float* shift, bool sharp, bool of_holes,
-                         const float* source, Int3 shape, float* target) {
+// The patch at `shift` (ndim) from the anchor, or the holes' share of the taps' energy.
+DEVICE void read_shifted(const Work& work, Taps& taps, const float* shift, bool sharp,
+                         bool of_holes, const float* source, Int3 shape, float* target) {
     const auto weight = [&](int axis, int k) {
         const double* table = work.tables + sharp * SINC_POWERS * SINC_TAPS;
         const float fraction = shift[axis] + (shift[axis] < 0);

@@ -103,10 +103,12 @@ class _Descent:
         t, g = self._centred(windows.values, weights), self._centred(g, weights)
         t_energy, g_energy = (_total(xp, weights * squared_modulus(xp, x)) for x in (t, g))
         cross = _total(xp, weights * self._conj(t) * g)
+        likeness = xp.abs(cross) / xp.sqrt(t_energy * g_energy)
         cross = cross if self._problem.modulus else self._real(cross)
         score = (xp.abs(cross) if self._problem.modulus else cross) / xp.sqrt(t_energy * g_energy)
         score = xp.where(xp.minimum(t_energy, g_energy) > rules.FLAT, xp.clip(score, -1, 1), 0.0)
-        rest = g * (t_energy / cross)[:, None, None] - t
+        wanted = t / likeness[:, None, None] if self._problem.model == "shift" else t
+        rest = g * (t_energy / cross)[:, None, None] - wanted
         pull = self._real(_total(xp, windows.slopes * self._conj(weights * rest)[:, None, ...]))
         overlap = _total(xp, present) / xp.where(windows.total > 0, windows.total, 1.0)
         misfit = _total(xp, weights * squared_modulus(xp, rest))

@@ -41,6 +41,12 @@ class ReferenceWindows:
         self.total = xp.sum(_flat(xp, weights), axis=(1, 2))
         self.values = _flat(xp, values[inner])
         self.weights = _flat(xp, xp.where(counted[inner], weights, 0.0))
+        if problem.model == "shift":
+            sparse = xp.count_nonzero(_flat(xp, holes), axis=2) > prod(wider) - prod(window)
+            if bool(xp.any(sparse)):
+                sparse = _column(xp, sparse, holes.ndim)
+                values = xp.where(sparse, _filled(place, values, holes), values)
+                holes = holes & ~sparse
         along = {a: _slope(xp, values, holes, a, problem.model == "shift") for a in tables.axes}
         basis = tables.basis(float).reshape(len(tables.terms), -1)
         slopes = [
