@@ -44,6 +44,9 @@ WEAKEST = 1e-5
 CLEARLY_LESS = 0.5
 # A sample counts half, or not at all, if filled holes make up this much of its taps' energy.
 TOLERATED_LEAK, WORST_LEAK = 1e-3, 1 / 8
+# A shorter step changes those shares too little to read them again. The sharp interpolant's
+# trial keeps them too, as its misfit is compared with the last.
+SHORT_STEP = 0.03
 # Fine grain asks for steps of a half. Noise that hides the pattern asks for long ones.
 LEAST_PACE, MOST_PACE = 0.25, 8.0
 # Levelled samples reach 1, and a window with less energy than this holds only their rounding.

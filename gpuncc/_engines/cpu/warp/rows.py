@@ -23,7 +23,7 @@ from gpuncc._jit import (
     select,
     when,
 )
-from gpuncc._math.warp_fit import CLEARLY_LESS, LEAST_PACE, MOST_PACE
+from gpuncc._math.warp_fit import CLEARLY_LESS, LEAST_PACE, MOST_PACE, SHORT_STEP
 
 
 class _Kept:
@@ -107,12 +107,13 @@ def _descend(
     for c in loop(settings.channels):
         numbers.reference_means[c] = numbers.moved_means[c] = 0
     weights = planes.trusted + select(has_holes, 0, settings.plane)
+    present, reads_holes = Variable(kept.present), Variable(select(has_holes, 1, 0))
     with repeat(lambda: steps >= 0):
-        is_first, present = steps + sharp == 0, Variable(kept.present)
+        is_first = steps + sharp == 0
         aim(fit, middle, sharp)
-        for channel in loop(settings.channels + select(has_holes, 1, 0)):
+        for channel in loop(settings.channels + reads_holes):
             read_patch(fit, channel, shape)
-        with when(has_holes):
+        with when(reads_holes > 0):
             present.set(trust(fit))
         score, misfit, total, t_energy = residual(*fit.passed, weights)
         with when(is_first):
@@ -147,11 +148,13 @@ def _descend(
         is_trial = (sharp > 0) & (steps == 0)
         goes_on = goes_on & (~is_trial | (misfit - energy < CLEARLY_LESS * soft_misfit))
         steps.set(select(goes_on, steps + 1, -1))
+        reads_holes.set(select(has_holes & (is_trial | (wanted >= SHORT_STEP)), 1, 0))
         with when(goes_on & (wanted < settings.tolerance.reinterpret(F64))):
             _record(fit, row, score, 1, overlap, uncertainty)
             steps.set(select(sharp > 0, -1, 0) if fit.is_shift else -1)
             soft_misfit.set(misfit)
             sharp.set(1)
+            reads_holes.set(0)
 
 
 def _record(fit: FitContext, row: Value, *figures: Any) -> None:

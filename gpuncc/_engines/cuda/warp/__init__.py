@@ -9,7 +9,7 @@ from gpuncc._math import warp_fit as rules
 
 _CONSTANTS = (
     *("OUTLIER", "WEAKEST", "CLEARLY_LESS", "TOLERATED_LEAK", "WORST_LEAK", "LEAST_PACE"),
-    *("MOST_PACE", "FLAT", "FILTER_REACH", "SINC_REACH", "SINC_POWERS"),
+    *("MOST_PACE", "SHORT_STEP", "FLAT", "FILTER_REACH", "SINC_REACH", "SINC_POWERS"),
 )
 PROGRAM = Program(
     "the warp fit",

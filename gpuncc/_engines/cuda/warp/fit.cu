@@ -11,7 +11,7 @@ struct Row {
     float sums[MOST + 5], shares[2][MOST], map[MOST];
     double best, pace, taken, energy, spread, soft_misfit;
     int corner[3], shape[3], steps;
-    bool sharp, running;
+    bool sharp, running, reweighs;
     Taps taps;
 };
 
@@ -41,6 +41,20 @@ DEVICE float product(const Work& work, int p, int q, bool imaginary, int i) {
         sum += imaginary && c % 2 ? -term : term;
     }
     return sum;
+}
+
+// Turns `trusted` from the holes' shares into weights. Sums those, and the weight that is present.
+DEVICE void weigh(const Work& work, bool has_holes, float& total, float& present) {
+    const Fit& fit = work.fit;
+    total = present = 0;
+    each(fit.window, [&](int i, Int3) {
+        const float lack = has_holes ? work.trusted()[i] : 0, weight = work.weights()[i];
+        const float leak = fit.terms > 1 ? lack * lack : lack;
+        const float kept = fmax(1 - leak * float(1 / WORST_LEAK), 0.f);
+        total += work.trusted()[i] = weight * kept / (1 + leak * float(1 / TOLERATED_LEAK));
+        present += weight * fmax(1 - lack, 0.f);
+    });
+    present = sum_over<Block>(present), total = sum_over<Block>(total);
 }
 
 // Sets `sums`, and returns the score. `total` is the trusted weight.
@@ -176,7 +190,7 @@ DEVICE void aim(const Work& work, Row& row) {
 DEVICE void begin(const Work& work, Row& row, const double* start, const Long* corner,
                   const Long* anchor) {
     const Fit& fit = work.fit;
-    row.running = true, row.sharp = false, row.steps = 0;
+    row.running = row.reweighs = true, row.sharp = false, row.steps = 0;
     ROLLED for (int i = 0; i < fit.ndim * fit.terms; ++i) row.warp[i] = row.anchor[i] = start[i];
     ROLLED for (int a = 0; a < 3; ++a) {
         const int axis = a - work.spare_axes();
@@ -247,11 +261,12 @@ DEVICE void advance(const Work& work, Row& row, Result result, double score, dou
     // The sharp interpolant is judged by what would be left after its own first step.
     if (row.sharp && row.steps == 0 && !(misfit - row.energy < CLEARLY_LESS * row.soft_misfit))
         row.running = false;
+    row.reweighs = (row.sharp && row.steps == 0) || wanted >= SHORT_STEP;
     ++row.steps;
     if (!(row.running && wanted < fit.tolerance)) return;
     result.set(work, row, score, true, overlap, uncertainty);
     row.running = fit.terms == 1 && !row.sharp;
-    row.sharp = true, row.steps = 0, row.soft_misfit = misfit;
+    row.sharp = true, row.reweighs = false, row.steps = 0, row.soft_misfit = misfit;
 }
 
 KERNEL fit_warps(Fit fit, const double* tables, const void* reference_values,
@@ -288,9 +303,10 @@ KERNEL fit_warps(Fit fit, const double* tables, const void* reference_values,
         if (has_holes) fill(work, row.taps, shape);
         if (fit.terms > 1) prefilter(work, row.taps, shape);
 
+        float total = 0, present = 0;
         for (bool is_first = true; row.running; is_first = false) {
             // The holes are read like one more channel.
-            ROLLED for (int c = 0; c < fit.channels + has_holes; ++c) {
+            ROLLED for (int c = 0; c < fit.channels + (has_holes && row.reweighs); ++c) {
                 const bool of_holes = c == fit.channels;
                 float* target = of_holes ? work.trusted() : work.plane(fit.parameters + 1, c);
                 if (fit.terms > 1) read_spline(work, row.map, work.patch(c), shape, target);
@@ -298,15 +314,7 @@ KERNEL fit_warps(Fit fit, const double* tables, const void* reference_values,
                     read_shifted(work, row.taps, row.map, row.sharp, of_holes, work.patch(c), shape,
                                  target);
             }
-            float present = 0, total = 0;
-            each(fit.window, [&](int i, Int3) {
-                const float lack = has_holes ? work.trusted()[i] : 0, weight = work.weights()[i];
-                const float leak = fit.terms > 1 ? lack * lack : lack;
-                const float kept = fmax(1 - leak * float(1 / WORST_LEAK), 0.f);
-                total += work.trusted()[i] = weight * kept / (1 + leak * float(1 / TOLERATED_LEAK));
-                present += weight * fmax(1 - lack, 0.f);
-            });
-            present = sum_over<Block>(present), total = sum_over<Block>(total);
+            if (row.reweighs) weigh(work, has_holes, total, present);
             const float score = measure(work, row, total, is_first);
             if (is_first)
                 invert_normal(work, row, total, held ? 4 * held[2 * r] + 8 * held[2 * r + 1] : 0);

@@ -30,12 +30,12 @@ def descend(
     rows: WarpRows,
 ) -> FittedWarps:
     xp, descent = problem.place.xp, _Descent(problem, tables, windows, patches, rows)
-    result, misfit = descent.run(descent.start, descent.first, patches.sound, sharp=False)
+    result, last = descent.run(descent.start, descent.first, patches.sound, sharp=False)
     if problem.model == "shift":
         # The sharp interpolant is judged by what would be left after its own first step.
-        trial = descent.residual(result.warp, sharp=True)
+        trial = descent.residual(result.warp, True, last, result.converged)
         left = trial.misfit - xp.sum(trial.pull * descent.newton(trial.pull), axis=1)
-        fine = result.converged & (left < rules.CLEARLY_LESS * misfit)
+        fine = result.converged & (left < rules.CLEARLY_LESS * last.misfit)
         better, _ = descent.run(result.warp, trial, fine, sharp=True)
         result = _chosen(xp, better.converged, better, result)
     nothing = xp.zeros_like(result.score)
@@ -64,11 +64,11 @@ class _Descent:
 
     def run(
         self, warp: Array, now: Residual, running: Array, sharp: bool
-    ) -> tuple[FittedWarps, Array]:
-        """Step the `running` rows from `warp`, whose residual is `now`. Gives the misfit too."""
+    ) -> tuple[FittedWarps, Residual]:
+        """Step the `running` rows from `warp`, whose residual is `now`. Gives the last one too."""
         problem, tables, xp = self._problem, self._tables, self._xp
         best, pace = self._outcome(warp, now, running & False), xp.ones_like(now.score)
-        for _ in range(problem.max_steps):
+        for step in range(problem.max_steps):
             newton = self.newton(now.pull)
             length = self._length(self._change(warp, newton * pace[:, None]))
             running = running & (now.score > 0) & xp.isfinite(length)
@@ -81,25 +81,33 @@ class _Descent:
             if not bool(xp.any(running)):
                 break
             warp, before = xp.where(running[:, None, None], moved, warp), now
-            now = self.residual(warp, sharp)
+            is_short = (length < rules.SHORT_STEP) & (step > 0 or not sharp)
+            now = self.residual(warp, sharp, before, is_short | ~running)
             improved = running & (now.score > best.score)
             best = _chosen(xp, improved, self._outcome(warp, now, running & False), best)
             # A pull that did not fall is no sign of a maximum, and says nothing of the pace.
             fall = 1 - xp.sum(newton * now.pull, axis=1) / xp.sum(newton * before.pull, axis=1)
             paced = xp.clip(taken / fall, rules.LEAST_PACE, rules.MOST_PACE)
             pace = xp.where(fall > 0, paced, pace)
-        return best, now.misfit
+        return best, now
 
     def newton(self, pull: Array) -> Array:
         return self._xp.sum(self._inverse * pull[:, None, :], axis=2)
 
-    def residual(self, warp: Array, sharp: bool) -> Residual:
+    def residual(
+        self, warp: Array, sharp: bool, last: Residual | None = None, keeps: Array = None
+    ) -> Residual:
+        """The rows that `keeps` flags have the weights of the `last`."""
         xp, windows = self._xp, self._windows
         g, lack, leak = self._patches.read(warp, sharp)
         weights = present = windows.weights
         if lack is not None and leak is not None:
             trust = xp.maximum(1 - leak / rules.WORST_LEAK, 0.0) / (1 + leak / rules.TOLERATED_LEAK)
             weights, present = weights * trust, weights * xp.maximum(1 - lack, 0.0)
+        overlap = _total(xp, present) / xp.where(windows.total > 0, windows.total, 1.0)
+        if last is not None:
+            weights = xp.where(keeps[:, None, None], last.weights, weights)
+            overlap = xp.where(keeps, last.overlap, overlap)
         t, g = self._centred(windows.values, weights), self._centred(g, weights)
         t_energy, g_energy = (_total(xp, weights * squared_modulus(xp, x)) for x in (t, g))
         cross = _total(xp, weights * self._conj(t) * g)
@@ -110,7 +118,6 @@ class _Descent:
         wanted = t / likeness[:, None, None] if self._problem.model == "shift" else t
         rest = g * (t_energy / cross)[:, None, None] - wanted
         pull = self._real(_total(xp, windows.slopes * self._conj(weights * rest)[:, None, ...]))
-        overlap = _total(xp, present) / xp.where(windows.total > 0, windows.total, 1.0)
         misfit = _total(xp, weights * squared_modulus(xp, rest))
         return Residual(score, overlap, pull * self._free, misfit, weights)
 
