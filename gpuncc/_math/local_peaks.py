@@ -22,14 +22,24 @@ class Candidates(NamedTuple):
     window : (rows, ndim) int64
     around : (rows, 3 ** ndim)
         See `scores_around`.
+    offset : (rows, ndim) float64, or None
+        What `fitted` would add to `window`, from an engine that has it at hand.
     """
 
     map_number: np.ndarray[Any, Any]
     window: np.ndarray[Any, Any]
     around: np.ndarray[Any, Any]
+    offset: np.ndarray[Any, Any] | None = None
 
     def rows(self, which: Any) -> "Candidates":
-        return Candidates(*(column[which] for column in self))
+        return Candidates._make(None if column is None else column[which] for column in self)
+
+    @staticmethod
+    def joined(parts: list["Candidates"]) -> "Candidates":
+        columns: Any = zip(*parts, strict=True)
+        return Candidates._make(
+            None if any(x is None for x in column) else np.concatenate(column) for column in columns
+        )
 
 
 def candidates_in(

@@ -70,9 +70,11 @@ class Job:
             return []
 
         for box, _ in self._run(frames, (1,) * len(self.before), search):
-            number, window, around = waiting.popleft()
-            origin = [r.start for r in box.windows]
-            yield box, Candidates(self.layout.map_numbers(box)[number], window + origin, around)
+            found = waiting.popleft()
+            if box is not self.layout.whole_box or not self.layout.in_order:
+                numbers, origin = self.layout.map_numbers(box), [r.start for r in box.windows]
+                found = Candidates(numbers[found.map_number], found.window + origin, *found[2:])
+            yield box, found
 
     def scores(self, frames: Frames, out: Any = None) -> Array:
         """All the maps, (*batch, *map), in `out` if it is given."""

@@ -41,37 +41,45 @@ def find_peaks(job: Job, frames: Frames, wanted: FindOptions) -> tuple[Array, Ar
     layout, most = job.layout, wanted.max_matches
     axes = zip(wanted.min_distance, layout.map_shape, strict=True)
     reach = tuple(max(ceil(min(distance, n)) - 1, 0) for distance, n in axes)
-    no_index = np.empty((0, len(reach)), np.int64)
-    no_batch = np.empty((0, len(layout.batch)), np.int64)
-    parts = [Matches(no_index * 1.0, no_index, np.empty(0, job.problem.score_dtype), no_batch)]
+    parts: list[Matches] = []
     for peaks in _peaks_of_whole_maps(job, frames, wanted.threshold):
-        peaks = peaks.rows(np.argsort(-middle_score(peaks.around), kind="stable"))
-        peaks = peaks.rows(survivors(peaks.map_number, peaks.window, reach, most))
-        index, batch = peaks.window - job.before, unravel(HOST, peaks.map_number, layout.batch)
-        parts.append(
-            Matches(fitted(HOST, index, peaks.around), index, middle_score(peaks.around), batch)
+        order = np.lexsort((*peaks.window.T[::-1], peaks.map_number, -middle_score(peaks.around)))
+        peaks = peaks.rows(
+            order[survivors(peaks.map_number[order], peaks.window[order], reach, most)]
         )
+        index, batch = peaks.window - job.before, unravel(HOST, peaks.map_number, layout.batch)
+        fit = fitted(HOST, index, peaks.around) if peaks.offset is None else index + peaks.offset
+        parts.append(Matches(fit, index, middle_score(peaks.around).copy(), batch))
         if most is not None and len(parts) > 8:
             parts = [Matches(*_ranked(parts, most))]
+    if not parts:
+        index, batch = (np.empty((0, len(axes)), np.int64) for axes in (reach, layout.batch))
+        return index * 1.0, index, np.empty(0, job.problem.score_dtype), batch
     return _ranked(parts, most)
 
 
 def _peaks_of_whole_maps(job: Job, frames: Frames, threshold: float) -> Iterator[Candidates]:
     """The peaks of a few maps at a time, once their last tile is in."""
-    layout, tolerance, tiles = job.layout, TOLERANCE[job.problem.precision], []
+    layout, tolerance = job.layout, TOLERANCE[job.problem.precision]
+    tiles: list[Candidates] = []
     # An exact copy scores 1 only to within the promise.
-    for box, tile in job.candidates(frames, min(threshold, 1 - tolerance), 2 * tolerance):
-        tiles.append(tile)
-        if tuple(r.stop for r in box.core) == layout.map_shape:
-            found = Candidates(*map(np.concatenate, zip(*tiles, strict=True)))
+    for box, found in job.candidates(frames, min(threshold, 1 - tolerance), 2 * tolerance):
+        if tuple(r.stop for r in box.core) != layout.map_shape:
+            tiles.append(found)
+            continue
+        if tiles:
+            found = Candidates.joined([*tiles, found])
             # A device that runs short of memory splits a box, so earlier tiles may hold more maps.
             whole = np.isin(found.map_number, layout.map_numbers(box))
-            tiles = [found.rows(~whole)]
-            if whole.any():
-                yield summit_peaks(found.rows(whole), layout.map_shape, tolerance)
+            tiles, found = [found.rows(~whole)], found.rows(whole)
+        if len(found.map_number):
+            yield summit_peaks(found, layout.map_shape, tolerance)
 
 
 def _ranked(parts: list[Matches], most: int | None) -> tuple[Array, Array, Array, Array]:
+    """Each part is ranked already."""
+    if len(parts) == 1:
+        return parts[0].position, parts[0].index, parts[0].score, parts[0].batch
     columns = zip(*((p.position, p.index, p.score, p.batch) for p in parts), strict=True)
     position, index, score, batch = map(np.concatenate, columns)
     order = np.lexsort((*index.T[::-1], *batch.T[::-1], -score))[:most]

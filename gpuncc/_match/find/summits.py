@@ -18,7 +18,17 @@ _USUAL_SHARE = 0.02
 
 
 def summit_peaks(found: Candidates, map_shape: Shape, tolerance: float) -> Candidates:
-    """One row for each summit of some whole maps, in the order of maps and windows."""
+    """One row for each summit of some whole maps."""
+    # No tile takes a window this far below its neighbour for a candidate, so most stand alone.
+    floor = middle_score(found.around)[:, None] - 6 * tolerance
+    crowded = (found.around >= floor).sum(axis=1) > 1
+    if not crowded.any():
+        return found
+    tops = _tops(found.rows(crowded), map_shape, tolerance)
+    return Candidates.joined([found.rows(~crowded), tops])
+
+
+def _tops(found: Candidates, map_shape: Shape, tolerance: float) -> Candidates:
     # A spare window on each axis keeps a step off the edge from landing in the next row or map.
     spaced = [n + 1 for n in map_shape]
     strides = np.array([prod(spaced[a + 1 :]) for a in range(len(spaced))])

@@ -18,11 +18,11 @@ def survivors(map_number: Array, index: Array, reach: Shape, most: int | None) -
     # Peaks never touch.
     if len(index) < 2 or max(reach) <= 1:
         return np.arange(len(index))[:most]
-    cell = index // (np.array(reach) + 1)
+    cell = index // np.add(reach, 1)
     spaced = (cell.max(axis=0) + 2).tolist()
-    strides = np.array([prod(spaced[a + 1 :]) for a in range(len(spaced))])
+    strides = [prod(spaced[a + 1 :]) for a in range(len(spaced))]
     keys = map_number * prod(spaced) + cell @ strides
-    steps = [int(move @ strides) for move in itertools.product((-1, 0, 1), repeat=len(reach))]
+    steps = list(map(sum, itertools.product(*((-stride, 0, stride) for stride in strides))))
     held: dict[int, list[int]] = {}
     kept: list[int] = []
     for row, key in enumerate(keys.tolist()):

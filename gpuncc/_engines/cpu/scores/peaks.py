@@ -1,7 +1,7 @@
-"""The best window of each map, by the peak kernel."""
+"""The best window of each map and its local peaks, by the kernels that search for them."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from math import prod
 from typing import Any
 
@@ -9,49 +9,106 @@ import numpy as np
 
 from gpuncc import _jit as jit
 from gpuncc._backend import Array, Shape
-from gpuncc._engines.cpu.scores.kernels.peaks import PeakCall, find_peaks
+from gpuncc._engines.cpu.scores.calls import NOWHERE, with_arrays
+from gpuncc._engines.cpu.scores.kernels.peaks import PeakCall, best_windows, local_peaks
+from gpuncc._engines.cpu.scores.kernels.records import Span
 from gpuncc._engines.cpu.scores.route import three_axes
 from gpuncc._jit.threads import run_kernel
+from gpuncc._math.local_peaks import Candidates
 from gpuncc._math.peaks import Peaks
 
 # About a tenth of a millisecond's work, which is what waking a thread costs.
 _WINDOWS_AT_ONCE = 2**18
+# There is room at first for a local peak in this many windows, and a few more.
+_WINDOWS_PER_PEAK = 512
+_FOUND = jit.words_of(PeakCall, "found").start
 
 
 @cache
-def _kernel(letter: str) -> Callable[[Any, int], int]:
+def _kernel(letter: str, local_ndim: int = 0) -> Callable[[Any, int], int]:
     precision = np.dtype(letter).name
-    return jit.compile_kernel(f"peaks_{precision}", partial(find_peaks, precision))
+    if local_ndim:
+        body = partial(local_peaks, precision, local_ndim)
+        return jit.compile_kernel(f"local_peaks_{precision}_{local_ndim}", body)
+    return jit.compile_kernel(f"peaks_{precision}", partial(best_windows, precision))
 
 
 class PeakSearch:
-    """Of contiguous real `maps` (G, B, K, *map), with results whose leading shape is `batch`."""
+    """Of contiguous real `maps` (G, B, K, *map), with results whose leading shape is `batch`.
 
-    def __init__(self, maps: Array, core: tuple[range, ...], batch: Shape) -> None:
-        shape, ndim, self._count = maps.shape[3:], len(core), prod(batch)
-        self._maps, self._kernel = maps, _kernel(maps.dtype.char)
+    `boxes` (maps, boxes, 6), if there are any, are the only parts that need searching.
+    """
+
+    def __init__(
+        self, maps: Array, core: tuple[range, ...], batch: Shape, boxes: Array | None
+    ) -> None:
+        self._arrays, self._kernel = (maps, boxes), _kernel(maps.dtype.char)
         self._found = Peaks(
-            np.empty((*batch, ndim), np.int64),
-            np.empty((*batch, ndim)),
+            np.empty((*batch, len(core)), np.int64),
+            np.empty((*batch, len(core))),
             np.empty(batch, maps.dtype),
         )
-        call = PeakCall(
-            next_map=0,
-            map_count=self._count,
-            maps_at_once=max(1, _WINDOWS_AT_ONCE // prod(shape)),
-            ndim=ndim,
-            maps=jit.region_of(maps),
-            corner=jit.region_of(self._found.index),
-            position=jit.region_of(self._found.position),
-            score=jit.region_of(self._found.score),
-            shape=three_axes(shape, 1),
-            core_start=three_axes([r.start for r in core], 0),
-            core_stop=three_axes([r.stop for r in core], 1),
+        count, results = 0 if boxes is None else boxes.shape[1], self._found
+        self._words = with_arrays(
+            _words(maps.shape, core, count, 0, 0.0, 0.0),
+            PeakCall,
+            maps=maps,
+            corners=results.index,
+            positions=results.position,
+            scores=results.score,
+            boxes=boxes,
         )
-        self._words = jit.pack(call)
 
     def run(self, workers: int) -> Peaks:
         """The same arrays each time, filled from what the maps now hold."""
-        threads = min(workers, self._count, 1 + self._maps.size // (2 * _WINDOWS_AT_ONCE))
-        run_kernel(self._kernel, self._words, 0, threads)
+        maps, boxes = self._arrays
+        run_kernel(self._kernel, self._words, 0, _threads(maps, workers) if boxes is None else 1)
         return self._found
+
+
+def list_candidates(
+    maps: Array, core: tuple[range, ...], threshold: float, margin: float, workers: int
+) -> Candidates:
+    """`candidates_in`, for the same `maps`."""
+    ndim, capacity = len(core), maps.size // _WINDOWS_PER_PEAK + 64
+    while True:
+        numbers, corners = np.empty(capacity, np.int64), np.empty((capacity, ndim), np.int64)
+        positions, around = np.empty((capacity, ndim)), np.empty((capacity, 3**ndim), maps.dtype)
+        words = _words(maps.shape, core, 0, capacity, float(threshold), float(margin))
+        results = {"numbers": numbers, "corners": corners, "positions": positions, "scores": around}
+        words = with_arrays(words, PeakCall, maps=maps, **results)
+        run_kernel(_kernel(maps.dtype.char, ndim), words, 0, _threads(maps, workers))
+        if (count := int(words[_FOUND])) <= capacity:
+            offsets = positions[:count] - corners[:count]
+            return Candidates(numbers[:count], corners[:count], around[:count], offsets)
+        capacity = count
+
+
+@lru_cache(maxsize=64)
+def _words(
+    shape: Shape,
+    core: tuple[range, ...],
+    boxes: int,
+    capacity: int,
+    threshold: float,
+    margin: float,
+) -> Array:
+    call = PeakCall(
+        next_map=0,
+        found=0,
+        map_count=prod(shape[:3]),
+        maps_at_once=max(1, _WINDOWS_AT_ONCE // prod(shape[3:])),
+        ndim=len(core),
+        shape=three_axes(shape[3:], 1),
+        core=Span(three_axes([r.start for r in core], 0), three_axes([r.stop for r in core], 1)),
+        box_count=boxes,
+        capacity=capacity,
+        threshold=threshold,
+        margin=margin,
+        **dict.fromkeys(("maps", "corners", "positions", "scores", "boxes", "numbers"), NOWHERE),
+    )
+    return jit.pack(call)
+
+
+def _threads(maps: Array, workers: int) -> int:
+    return min(workers, prod(maps.shape[:3]), 1 + maps.size // (2 * _WINDOWS_AT_ONCE))

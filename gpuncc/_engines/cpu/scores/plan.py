@@ -16,7 +16,6 @@ from gpuncc._engines.cpu.scores.kernels.records import (
     PROPAGATE,
     REPORT,
     Arguments,
-    Call,
     Filters,
     Geometry,
     MaskSummary,
@@ -71,7 +70,7 @@ class Plan:
         taps[transformed:] = taps[: filters - transformed]
 
         spectra = aligned_empty(0 if direct else transformed * g.spectrum, block.dtype)
-        self._arrays = (block, spectra, np.empty(transformed, block.dtype), summaries)
+        self._arrays = (block, spectra, np.empty(2 * transformed, block.dtype), summaries)
         self.nbytes = sum(array.nbytes for array in self._arrays)
         padded, *regions, summary_region = map(jit.region_of, self._arrays)
         policies = {"propagate": PROPAGATE, "omit": OMIT if variant.holes else REPORT}
@@ -100,12 +99,12 @@ class Plan:
         threads = min(problem.workers, tasks, 1 + transformed * prod(g.tile) // SAMPLES_PER_THREAD)
         self.launch(None, tasks, DONE, threads)()
 
-    def launch(self, call: Call | None, tasks: int, wanted: int, threads: int) -> Launch:
+    def launch(self, call: Array | None, tasks: int, wanted: int, threads: int) -> Launch:
         """A function that runs the kernel, as often as it is called. See `Queue` for `wanted`."""
         words = self._words.copy()
         words[_QUEUE] = Queue(0, tasks, wanted, threads)
         if call is not None:
-            words[_CALL] = jit.pack(call)
+            words[_CALL] = call
         # It refers to the plan, which keeps the arrays behind the words alive.
         return lambda: run_kernel(self._kernel, words, self._buffers.scratch_bytes, threads)
 

@@ -5,20 +5,20 @@ from math import prod
 import numpy as np
 
 from gpuncc import _jit as jit
-from gpuncc._backend import Array, Shape
+from gpuncc._backend import HOST, Array, Shape
 from gpuncc._backend.errors import CompileError
 from gpuncc._engines import cpu
+from gpuncc._engines.cpu.scores.calls import call_words
 from gpuncc._engines.cpu.scores.fallback import score_portably
 from gpuncc._engines.cpu.scores.geometry import tile_buffers
 from gpuncc._engines.cpu.scores.kernels.records import (
-    LOADABLE,
     NEEDS_FLOAT64,
     NOT_FINITE,
     WAITING,
-    Call,
+    Span,
     Variant,
 )
-from gpuncc._engines.cpu.scores.peaks import PeakSearch
+from gpuncc._engines.cpu.scores.peaks import PeakSearch, list_candidates
 from gpuncc._engines.cpu.scores.plan import Plan, holds_exactly
 from gpuncc._engines.cpu.scores.replay import Replay
 from gpuncc._engines.cpu.scores.route import (
@@ -32,10 +32,8 @@ from gpuncc._engines.cpu.scores.route import (
 from gpuncc._engines.interface.scores import Chunk, Cost, Problem, refuse_non_finite
 from gpuncc._jit.threads import scratch
 from gpuncc._math.local_peaks import Candidates, candidates_in
-from gpuncc._math.peaks import Peaks
+from gpuncc._math.peaks import Peaks, best_windows
 
-_DTYPE_CODES = {np.dtype(name): code for code, name in enumerate(LOADABLE)}
-_NO_FLAGS = np.empty((0, 0, 0), bool)
 # float32 transforms count the holes in a window of this many samples to within a quarter.
 _FLOAT32_COUNTS = 2**18
 # Larger jobs take the kernel long enough to hide the time spent describing them.
@@ -56,7 +54,6 @@ class CpuScorer:
         elif self._long_integers:
             self._input = np.dtype(np.float64)
         part = np.finfo(self._input).dtype if problem.is_complex else self._input
-        self._code = _DTYPE_CODES[part]
         masked = problem.weights is not None
         # A masked spread is a difference of correlations, and float32 would leave it few digits.
         single = problem.precision == "float32" and np.can_cast(part, np.float32) and not masked
@@ -80,35 +77,27 @@ class CpuScorer:
         return Cost(*(2 * n for n in (fixed, converted * prod(tile), per_template, per_map)))
 
     def scores(self, chunk: Chunk, out: Array | None = None) -> Array:
-        problem, frames = self._problem, chunk.frames
         if out is None:
             out = np.empty(self._maps_shape(chunk), self._score_dtype)
-        if cpu.is_usable() and (not self._long_integers or holds_exactly("float64", frames)):
-            present = chunk.present
-            if present is not None and present.strides[-1] != 1:
-                present = np.ascontiguousarray(present)
-            loadable = chunk._replace(
-                frames=frames.astype(self._input, copy=False), present=present
-            )
-            try:
-                self._run(self._variant, loadable, out)
-            except CompileError as error:
-                cpu.give_up(error)
-            else:
-                if problem.broken is not None:
-                    out.swapaxes(1, 2)[chunk.pick(problem.broken)] = np.nan
-                return out
-        score_portably(problem, chunk, out)
+        self._fill(chunk, out, False)
         return out
 
     def peaks(self, chunk: Chunk) -> Peaks:
-        shape = self._maps_shape(chunk)
-        block, _ = scratch("maps", prod(shape) * self._score_dtype.itemsize)
-        maps = self.scores(chunk, np.ndarray(shape, self._score_dtype, block))
-        return PeakSearch(maps, chunk.core, shape[:3]).run(self._problem.workers)
+        maps = self._scratch_maps(chunk)
+        boxes = self._fill(chunk, maps, self._may_skip(chunk, maps))
+        try:
+            return PeakSearch(maps, chunk.core, maps.shape[:3], boxes).run(self._problem.workers)
+        except CompileError as error:
+            cpu.give_up(error)
+            return best_windows(HOST, self.scores(chunk, maps), chunk.core)
 
     def candidates(self, chunk: Chunk, threshold: float, margin: float) -> Candidates:
-        return candidates_in(self._problem.place, self.scores(chunk), chunk.core, threshold, margin)
+        maps = self.scores(chunk, self._scratch_maps(chunk))
+        try:
+            return list_candidates(maps, chunk.core, threshold, margin, self._problem.workers)
+        except CompileError as error:
+            cpu.give_up(error)
+            return candidates_in(HOST, maps, chunk.core, threshold, margin)
 
     def replays(self, chunk: Chunk) -> bool:
         frames, problem = chunk.frames, self._problem
@@ -122,16 +111,46 @@ class CpuScorer:
         route = self._route(self._variant, chunk.frames.shape, len(chunk.bank))
         maps = np.empty(self._maps_shape(chunk), self._score_dtype)
         states = np.empty(route.tasks, np.uint8)
-        call = self._call(route, chunk, maps, states)
+        boxes = _room_for_boxes(route, maps) if self._may_skip(chunk, maps) else None
+        call = call_words(route, chunk, maps, states, boxes)
         score = self._plan(self._variant, route, chunk).launch(call, route.tasks, WAITING, 1)
-        return Replay(held, score, states, PeakSearch(maps, chunk.core, batch))
+        return Replay(held, score, states, PeakSearch(maps, chunk.core, batch, boxes))
 
-    def _run(self, variant: Variant, chunk: Chunk, out: Array) -> None:
+    def _may_skip(self, chunk: Chunk, maps: Array) -> bool:
+        """Whether each tile's best window is all that a search for peaks needs."""
+        return self._problem.broken is None and tuple(map(len, chunk.core)) == maps.shape[3:]
+
+    def _scratch_maps(self, chunk: Chunk) -> Array:
+        shape = self._maps_shape(chunk)
+        block, _ = scratch("maps", prod(shape) * self._score_dtype.itemsize)
+        return np.ndarray(shape, self._score_dtype, block)
+
+    def _fill(self, chunk: Chunk, out: Array, skips: bool) -> Array | None:
+        """Write the maps. If it `skips` parts of them, it returns the boxes that hold the peaks."""
+        problem, frames, present = self._problem, chunk.frames, chunk.present
+        if cpu.is_usable() and (not self._long_integers or holds_exactly("float64", frames)):
+            if present is not None and present.strides[-1] != 1:
+                present = np.ascontiguousarray(present)
+            loadable = Chunk(frames.astype(self._input, copy=False), present, *chunk[2:])
+            try:
+                boxes = self._run(self._variant, loadable, out, skips)
+            except CompileError as error:
+                cpu.give_up(error)
+            else:
+                if problem.broken is not None:
+                    out.swapaxes(1, 2)[chunk.pick(problem.broken)] = np.nan
+                return boxes
+        score_portably(problem, chunk, out)
+        return None
+
+    def _run(self, variant: Variant, chunk: Chunk, out: Array, skips: bool) -> Array | None:
         """Tiles that one variant hands back go to the next, on the same grid if there is room."""
         shapes = chunk.frames.shape, len(chunk.bank)
         route, wanted = self._route(variant, *shapes), WAITING
-        states = np.full(route.tasks, WAITING, np.uint8)
-        call = self._call(route, chunk, out, states)
+        states = np.empty(route.tasks, np.uint8)
+        states.fill(WAITING)
+        boxes = _room_for_boxes(route, out) if skips else None
+        call = call_words(route, chunk, out, states, boxes)
         while True:
             self._plan(variant, route, chunk).launch(call, route.tasks, wanted, route.threads)()
             left = states.tobytes()
@@ -142,52 +161,15 @@ class CpuScorer:
             elif NEEDS_FLOAT64 in left:
                 variant, wanted = variant._replace(work="float64"), NEEDS_FLOAT64
             else:
-                return
+                return boxes
             if not has_room(self._search, variant, *shapes, route):
-                return self._run(variant, chunk, out)
+                return self._run(variant, chunk, out, skips)
 
     def _route(self, variant: Variant, frames: Shape, bank: int) -> Route:
         key = variant, frames, bank
         if key not in self._routes:
             self._routes[key] = find_route(self._search, *key)
         return self._routes[key]
-
-    def _call(self, route: Route, chunk: Chunk, out: Array, states: Array) -> Call:
-        frames, present = chunk.frames, _NO_FLAGS if chunk.present is None else chunk.present
-        group, frame, channel, *strides = frames.strides
-        present_group, present_frame, *present_strides = present.strides
-        out_group, out_frame, out_bank, *out_strides = out.strides
-        out_strides[-1] = out.itemsize
-        if route.stacked:
-            strides, out_strides = [frame, *strides], [out_frame, *out_strides]
-            present_strides = [present_frame, *present_strides]
-        elif route.four_step:
-            out_strides = [route.grid.x * out_strides[0], *out_strides]
-        return Call(
-            states=jit.region_of(states),
-            frames=jit.region_of(frames),
-            dtype=self._code,
-            complex_channels=frames.shape[2],
-            group_stride=group,
-            frame_stride=frame,
-            channel_stride=channel,
-            strides=three_axes(strides, 0),
-            shape=route.shape,
-            present=jit.region_of(present),
-            has_present=chunk.present is not None,
-            present_group_stride=present_group,
-            present_frame_stride=present_frame,
-            present_strides=three_axes(present_strides, 0),
-            out=jit.region_of(out),
-            out_group_stride=out_group,
-            out_frame_stride=out_frame,
-            out_bank_stride=out_bank,
-            out_strides=three_axes(out_strides, 0),
-            batch=1 if route.stacked else frames.shape[1],
-            bank=out.shape[2],
-            bank_parts=route.bank_parts,
-            tiles=route.tiles,
-        )
 
     def _maps_shape(self, chunk: Chunk) -> Shape:
         shape = chunk.frames.shape
@@ -209,3 +191,9 @@ class CpuScorer:
 
         key = (variant, problem.arrangement, problem.is_complex, problem.part, problem.precision)
         return problem.cache.get((key, route[:3], chunk.groups, chunk.bank), prepare)
+
+
+def _room_for_boxes(route: Route, maps: Array) -> Array | None:
+    """None if each row of a tile is a map of its own, so that all of them have peaks."""
+    shape = prod(maps.shape[:3]), prod(route.tiles), jit.word_count(Span)
+    return None if route.stacked else np.empty(shape, np.int64)

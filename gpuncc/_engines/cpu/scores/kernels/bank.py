@@ -1,9 +1,11 @@
 """A loaded tile against each of its templates: estimates, bounds on their errors, and scores."""
 
+from collections.abc import Callable
 from math import inf
 from typing import Any, NamedTuple
 
 from gpuncc import _jit as jit
+from gpuncc._engines.cpu.scores.kernels.best import best_row, write_around
 from gpuncc._engines.cpu.scores.kernels.box import Prefetch, box_spreads
 from gpuncc._engines.cpu.scores.kernels.context import Context
 from gpuncc._engines.cpu.scores.kernels.correlate import (
@@ -40,7 +42,7 @@ from gpuncc._engines.cpu.scores.kernels.repair import (
 )
 from gpuncc._engines.cpu.scores.kernels.spread import masked_spreads
 from gpuncc._engines.cpu.scores.kernels.taps import Taps, mask_summary, taps_of
-from gpuncc._engines.cpu.scores.kernels.task import Task
+from gpuncc._engines.cpu.scores.kernels.task import Task, report_span
 from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, maximum, select, when
 
 _ROUNDOFF_64 = 2.0**-53
@@ -127,34 +129,58 @@ def score_bank(c: Context, task: Task, tile: Tile, upcoming: Pointer) -> Value:
             def estimate() -> Estimate:
                 errors = Errors(error, spread_error(spreads.error), _tolerance(c, holes))
                 inverse = maximum(largest, spreads.largest_inverse)
-                return Estimate(size, tile.scale, holes, taps, errors, inverse, wanted.out)
+                limits = errors.safe_inverse(), inverse
+                return Estimate(size, tile.scale, holes, taps, errors, *limits, wanted.out)
 
-            shape, row = c.map_shape(size), Variable(0)
-            rows, writing = shape.z * shape.y, Variable(tile.attempt == FIRST)
-            with jit.repeat(lambda: writing):
-                factor = select(can_split, _SPLIT_WORK, 1.0) if c.real == F64 else _FLOAT64_WORK
-                repairs, reached = write_scores(c, estimate(), row, factor * pass_work(c, holes))
-                work.add(repairs)
-                row.set(reached)
-                writing.set((row < rows) & can_split)
-                if c.real == F64 and not variant.masked:
-                    with when(writing):
-                        energy = spreads.energy.get()
-                        _assign(
-                            spreads, _box_spreads(c, size, tile, taps, overlaps, wanted, energy)
-                        )
-                        can_split.set(False)
-            # Repairs have passed their limit, or this is a later attempt.
-            with when(row < rows):
-                if c.real == F64:
-                    clipped = tile.attempt == CLIPPED
-                    limit = select(
-                        clipped, pass_work(c, holes), select(tile.attempt == LAST, inf, -1.0)
-                    )
-                    work.add(write_pending(c, estimate(), row, limit, clipped.to(I64)))
-                else:
-                    c.states[task.number] = NEEDS_FLOAT64
+            def split() -> None:
+                energy = spreads.energy.get()
+                _assign(spreads, _box_spreads(c, size, tile, taps, overlaps, wanted, energy))
+
+            best = Variable(-1)
+            with when((c.call.has_boxes > 0) & (tile.attempt == FIRST)):
+                best.set(best_row(c, estimate(), pass_work(c, holes)))
+                report_span(c, task, k, best)
+            with jit.branch(best >= 0) as (some_rows, every_row):
+                with some_rows:
+                    write_around(c, estimate(), task.start, best)
+                with every_row:
+                    work.add(_write_all(c, task, tile, estimate, split, can_split))
             work.add(pass_work(c, holes))
+    return work
+
+
+def _write_all(
+    c: Context,
+    task: Task,
+    tile: Tile,
+    estimate: Callable[[], Estimate],
+    split: Callable[[], None],
+    can_split: Variable,
+) -> Value:
+    """Write a map, with a finer estimate if its repairs pass their limit. Returns the work done."""
+    shape, row, work = c.map_shape(task.size), Variable(0), Variable(0.0)
+    rows, writing, one_pass = (
+        shape.z * shape.y,
+        Variable(tile.attempt == FIRST),
+        pass_work(c, tile.holes),
+    )
+    with jit.repeat(lambda: writing):
+        passes = select(can_split, _SPLIT_WORK, 1.0) if c.real == F64 else _FLOAT64_WORK
+        repairs, reached = write_scores(c, estimate(), row, passes * one_pass)
+        work.add(repairs)
+        row.set(reached)
+        writing.set((row < rows) & can_split)
+        if c.real == F64 and not c.variant.masked:
+            with when(writing):
+                split()
+                can_split.set(False)
+    with when(row < rows):
+        if c.real == F64:
+            clipped = tile.attempt == CLIPPED
+            limit = select(clipped, one_pass, select(tile.attempt == LAST, inf, -1.0))
+            work.add(write_pending(c, estimate(), row, limit, clipped.to(I64)))
+        else:
+            c.states[task.number] = NEEDS_FLOAT64
     return work
 
 
@@ -238,7 +264,7 @@ def _numerators(
                     with from_spectra:
                         peak.set(backward(c, c.spectra, c.spectrum(first), g.channels, work))
                 for number in loop(first, first + g.channels):
-                    squares.add(c.l1_norm(number) * c.l1_norm(number))
+                    squares.add(c.norm(number, 1) * c.norm(number, 1))
                 error.add(PEAK_ROUNDOFFS * peak + SPIKE_ROUNDOFFS * tile.deviation)
                 error_per_rms.add(TONE_ROUNDOFFS * squares.sqrt())
                 if not measures_peak(c):

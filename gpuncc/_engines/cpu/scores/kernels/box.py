@@ -47,6 +47,7 @@ def box_spreads(
     """
     g, count = c.geometry, size.x - c.geometry.window.x + 1
     largest_inverse, energy = Variable(c.vector(0)), Variable(0.0)
+    writes = 1 - c.call.has_boxes
 
     def source(z: Value, y: Value) -> Pointer:
         return wanted.source + (z * c.call.strides.z + y * c.call.strides.y)
@@ -56,10 +57,10 @@ def box_spreads(
         samples = Split(c, channel, scale, unit) if split else Plain(c, channel, scale)
 
         def sweep(z: Value, y: Value, columns: Moments, start: Value | int) -> None:
-            row, target = c.inverse + c.row(z, y), out_row(c, wanted.out, z, y)
+            row, target = c.inverse + c.row(z, y), out_row(c, wanted.out, z * writes, y * writes)
             running = _RowSums(c, columns, start)
             for x in loop(0, count, c.lanes):
-                target.prefetch(x * c.call.out_strides.x, level=2)
+                target.prefetch(x * (writes * c.call.out_strides.x), level=2)
                 if columns is samples:
                     source(z, y).prefetch((x + g.window.x) * c.call.strides.x, level=2)
                 halves = [running.advance(x + at) for at in range(0, c.lanes, c.wide_lanes)]

@@ -75,8 +75,8 @@ class Context(jit.Staged):
     def spectrum(self, number: Value) -> Pointer:
         return self.reals(self.settings.filters.spectra) + number * self.geometry.spectrum
 
-    def l1_norm(self, number: Value) -> Value:
-        return self.reals(self.settings.filters.l1_norms)[number].to(F64)
+    def norm(self, number: Value, order: int) -> Value:
+        return self.reals(self.settings.filters.norms)[2 * number + order - 1].to(F64)
 
     def score_bytes(self) -> Any:
         """Of a real score in the caller's maps."""

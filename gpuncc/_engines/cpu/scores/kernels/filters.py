@@ -97,7 +97,10 @@ def _transform(c: Context, number: Value) -> None:
         # The inverse transform's factor is folded in here.
         length = (g.tile.z * select(one_row, 1, g.half) * g.width).to(F64)
         forward(c, 0, 1 / length, c.spectrum(number), "samples")
-        total = Variable(c.vector(0))
+        total, squares = Variable(c.vector(0)), Variable(c.vector(0))
         for at in loop(0, c.channel_taps(), lanes):
-            total.add(abs(taps.load(at, lanes)))
-        c.reals(c.settings.filters.l1_norms)[number] = total.sum()
+            values = taps.load(at, lanes)
+            total.add(abs(values))
+            squares.add(values * values)
+        norms = c.reals(c.settings.filters.norms) + 2 * number
+        norms[0], norms[1] = total.sum(), squares.sum().sqrt()

@@ -19,8 +19,8 @@ from gpuncc._engines.cpu.scores.kernels.marks import (
     strides,
     unmark_distant,
 )
-from gpuncc._engines.cpu.scores.kernels.records import USABLE, WINDOWS, Axes
-from gpuncc._engines.cpu.scores.kernels.taps import Taps, WindowPart, whole_window
+from gpuncc._engines.cpu.scores.kernels.records import USABLE, WINDOWS, Axes, Span
+from gpuncc._engines.cpu.scores.kernels.taps import Taps, whole_window
 from gpuncc._engines.cpu.scores.kernels.window import exact_work, measure_window
 from gpuncc._jit import I64, Pointer, Value, Variable, loop, select, when
 
@@ -83,7 +83,7 @@ def void_unusable_windows(c: Context, size: Axes, taps: Taps) -> None:
             c.inverse[at] = select(marked, c.inverse.load(at, c.lanes), nan)
 
 
-def uneven_part(c: Context, size: Axes, corner: Axes) -> WindowPart:
+def uneven_part(c: Context, size: Axes, corner: Axes) -> Span:
     """A box outside which all of a window's samples equal its middle one. It has no holes.
 
     The quietest windows mostly lie just beside flat ones, and share all but an edge with them.
@@ -91,7 +91,7 @@ def uneven_part(c: Context, size: Axes, corner: Axes) -> WindowPart:
     if c.variant.masked:
         return whole_window(c)
     window, at = c.geometry.window, c.row(corner.z, corner.y) + corner.x
-    box = WindowPart(Axes(*(Variable(0) for _ in window)), Axes(*map(Variable, window)))
+    box = Span(Axes(*(Variable(0) for _ in window)), Axes(*map(Variable, window)))
     for i, n, m, stride, start, stop in zip(corner, size, window, strides(c), *box, strict=True):
         step = Variable(2)
         with jit.repeat(lambda: (2 * step < m) & (stop - start == m)):

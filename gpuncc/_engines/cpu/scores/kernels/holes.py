@@ -124,7 +124,7 @@ def in_work(c: Context, work: Pointer, first: Axes) -> Pointer:
 def weigh_overlaps(c: Context, size: Axes, holes: Holes, taps: Taps) -> Overlaps:
     """Fill `overlaps`, by way of `work`."""
     mask, number = mask_summary(c, taps), c.settings.filters.first_mask + taps.mask
-    bound = sum_at_holes(c, size, holes, number, mask.total.sqrt(), 1.0, c.work)
+    bound = sum_at_holes(c, size, holes, number, 1.0, c.work)
     # The sums of a binary mask are integers, so rounding them leaves no error.
     binary = mask.lightest == 1
     error = select(binary, 0.0, bound + c.roundoff * mask.total)
@@ -144,13 +144,13 @@ def weigh_overlaps(c: Context, size: Axes, holes: Holes, taps: Taps) -> Overlaps
 
 @jit.subroutine(results=1)
 def sum_at_holes(
-    c: Context, size: Axes, holes: Holes, number: Value, norm: Value, rms: Value, work: Pointer
+    c: Context, size: Axes, holes: Holes, number: Value, rms: Value, work: Pointer
 ) -> Value:
     """Σ h · filter for each window, into `work`. Returns a bound on its errors.
 
-    `norm` bounds the filter's 2-norm, and `rms` that of h in any window.
+    `rms` bounds that of h in any window.
     """
-    roundoffs, l1_norm = Variable(0.0), c.l1_norm(number)
+    roundoffs, l1_norm, norm = Variable(0.0), c.norm(number, 1), c.norm(number, 2)
     with jit.branch(holes.listed > 0) as (few, many):
         with few:
             for first, _ in reached_vectors(c, size, holes):

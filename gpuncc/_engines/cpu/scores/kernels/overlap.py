@@ -52,13 +52,12 @@ def allow_for_holes(
     channels = select(c.settings.demean > 0, g.channels, 0)
     rms = jit.constant(1, F64) if c.variant.masked else (overlaps.most_lost / mask.total).sqrt()
     squares = c.settings.filters.first_squares + taps.template
-    squares_error = sum_at_holes(c, size, holes, squares, 1.0, rms, c.hole_sums) + 8 * c.roundoff
+    squares_error = sum_at_holes(c, size, holes, squares, rms, c.hole_sums)
+    squares_error += g.channels * c.roundoff
     taps_error = Variable(0.0)
     for k in loop(parts * channels):
         sums = work_plane(c, c.hole_sums, 1 + k)
-        taps_error.set(
-            maximum(sum_at_holes(c, size, holes, taps.first + k, 1.0, rms, sums), taps_error)
-        )
+        taps_error.set(maximum(sum_at_holes(c, size, holes, taps.first + k, rms, sums), taps_error))
 
     allowed = 2 * TEMPLATE_SHARE * c.settings.tolerance.reinterpret(F64)
     added, largest = Variable(c.vector(0)), Variable(c.vector(0))
@@ -97,7 +96,8 @@ def allow_for_holes(
                 means * (parts * taps_error + 4 * c.roundoff * lost) + lost * share * errors.total
             )
             score = sum(abs(product) for product in products) + error + errors.products
-            spread_error = lost * share * (2 * taps_error + lost * share * overlaps.error)
+            per_sample = overlaps.error * share + (3 + channels) * c.roundoff
+            spread_error = lost * share * (2 * taps_error + lost * per_sample)
             relative = (spread_error + squares_error) * template * template
             # As for a window's spread, a first-order bound is sound within a part in a hundred.
             doubtful = (relative > 0.01) | (overlaps.error * share > 0.01)

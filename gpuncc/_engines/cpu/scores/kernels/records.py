@@ -35,6 +35,13 @@ class Axes(NamedTuple):
     x: Any
 
 
+class Span(NamedTuple):
+    """A box of windows, or a part of a window."""
+
+    start: Axes
+    stop: Axes
+
+
 class Scratch(NamedTuple):
     """Offsets into a thread's scratch."""
 
@@ -90,12 +97,12 @@ class Filters(NamedTuple):
 
     taps : [filter][z][y][tap_pitch], padded with zeros
     spectra : [filter][spectrum]
-    l1_norms : [filter], the sums of the taps' magnitudes
+    norms : [filter][1-norm, 2-norm], of the taps
     """
 
     taps: Region
     spectra: Region
-    l1_norms: Region
+    norms: Region
     first_mask: Any
     first_support: Any
     first_squares: Any
@@ -160,6 +167,8 @@ class Call(NamedTuple):
     bank: Any
     bank_parts: Any
     tiles: Axes
+    boxes: Region  # [map][tile], a `Span` that holds the tile's first best window
+    has_boxes: Any  # if so, only the scores that a search of them would read need be written
 
 
 class Arguments(NamedTuple):

@@ -14,9 +14,9 @@ from gpuncc._engines.cpu.scores.kernels.finish import (
 from gpuncc._engines.cpu.scores.kernels.flat import uneven_part
 from gpuncc._engines.cpu.scores.kernels.holes import Holes
 from gpuncc._engines.cpu.scores.kernels.marks import WORD, each_bit
-from gpuncc._engines.cpu.scores.kernels.records import PENDING, UNSETTLED, Axes
+from gpuncc._engines.cpu.scores.kernels.records import PENDING, UNSETTLED, Axes, Span
 from gpuncc._engines.cpu.scores.kernels.spread import LEAST_SPREAD
-from gpuncc._engines.cpu.scores.kernels.taps import Taps, WindowPart, whole_window
+from gpuncc._engines.cpu.scores.kernels.taps import Taps, whole_window
 from gpuncc._engines.cpu.scores.kernels.window import (
     WORK_EXACT,
     WORK_HOLES,
@@ -57,6 +57,7 @@ class Estimate(NamedTuple):
     holes: Holes
     taps: Taps
     errors: Errors
+    safe_inverse: Value
     largest_inverse: Value
     out: Pointer
 
@@ -72,12 +73,9 @@ def write_scores(c: Context, estimate: Estimate, first: Value, limit: Value) -> 
     Stops once the work of repairs passes `limit`. Returns that work, and the next row's number.
     """
     work, done, number = Variable(0.0), Variable(first), Variable(0)
-    safe = estimate.errors.safe_inverse()
     for z, y, count in c.window_rows(estimate.size):
         with when((number == done) & (work <= limit)):
-            for x in loop(0, select(estimate.largest_inverse > safe, count, 0), c.lanes):
-                with when((c.inverse.load(c.row(z, y) + x, c.lanes) > safe).bits() > 0):
-                    work.add(repair(c, estimate, Axes(z, y, x), -1))
+            work.add(repair_row(c, estimate, z, y, count))
             write_row(c, estimate.out, z, y, count)
             done.add(1)
         number.add(1)
@@ -110,6 +108,14 @@ def write_pending(
                 row = out_row(c, estimate.out, z, y)
                 write(c, row, x, estimates(c, *vector), wanted.flags(c.lanes))
         number.add(1)
+    return work
+
+
+def repair_row(c: Context, estimate: Estimate, z: Value, y: Value, count: Value) -> Value:
+    work, safe = Variable(0.0), estimate.safe_inverse
+    for x in loop(0, select(estimate.largest_inverse > safe, count, 0), c.lanes):
+        with when((c.inverse.load(c.row(z, y) + x, c.lanes) > safe).bits() > 0):
+            work.add(repair(c, estimate, Axes(z, y, x), -1))
     return work
 
 
@@ -146,7 +152,7 @@ def _repair_window(
     c: Context,
     estimate: Estimate,
     corner: Value,
-    box: WindowPart,
+    box: Span,
     places: list[Pointer],
     holes: bool,
 ) -> Value:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.context import Context, unit_scale
 from gpuncc._engines.cpu.scores.kernels.marks import marks_at
-from gpuncc._engines.cpu.scores.kernels.records import PRESENT, Axes, MaskSummary
+from gpuncc._engines.cpu.scores.kernels.records import PRESENT, Axes, MaskSummary, Span
 from gpuncc._jit import F64, Pointer, Value, loop, select
 
 
@@ -16,11 +16,6 @@ class Taps(NamedTuple):
     template: Value
     first: Value
     mask: Value
-
-
-class WindowPart(NamedTuple):
-    start: Axes
-    stop: Axes
 
 
 class Stretch(NamedTuple):
@@ -58,11 +53,11 @@ def middle(c: Context) -> Value:
     return c.row(window.z // 2, window.y // 2) + window.x // 2
 
 
-def whole_window(c: Context) -> WindowPart:
-    return WindowPart(Axes(*[jit.constant(0, jit.I64)] * 3), c.geometry.window)
+def whole_window(c: Context) -> Span:
+    return Span(Axes(*[jit.constant(0, jit.I64)] * 3), c.geometry.window)
 
 
-def stretches(c: Context, taps: Taps, box: WindowPart) -> Iterator[Stretch]:
+def stretches(c: Context, taps: Taps, box: Span) -> Iterator[Stretch]:
     """Loop over a part of a window."""
     g, lanes = c.geometry, c.wide_lanes
     mask = c.taps(c.settings.filters.first_mask + taps.mask)

@@ -33,7 +33,7 @@ from gpuncc._engines.cpu.scores.kernels.records import (
     Variant,
 )
 from gpuncc._engines.cpu.scores.kernels.taps import taps_of
-from gpuncc._engines.cpu.scores.kernels.task import Task, find_task
+from gpuncc._engines.cpu.scores.kernels.task import Task, find_task, report_span
 from gpuncc._engines.cpu.scores.kernels.window import exact_work, measure_window
 from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, select, when
 
@@ -130,6 +130,7 @@ def _attempt(
         with uniform:
             for k in loop(task.first, task.stop):
                 write_constant(c, size, task.out + k * c.call.out_bank_stride, check)
+                report_span(c, task, k, -1)
         with textured:
             scale = unit_scale(largest.to(c.real)).to(F64)
             # The deviation of float64 samples may have overflowed.

@@ -7,11 +7,10 @@ from operator import or_
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.context import Context, unit_scale
 from gpuncc._engines.cpu.scores.kernels.marks import marks_at
-from gpuncc._engines.cpu.scores.kernels.records import PRESENT, Axes
+from gpuncc._engines.cpu.scores.kernels.records import PRESENT, Axes, Span
 from gpuncc._engines.cpu.scores.kernels.taps import (
     Stretch,
     Taps,
-    WindowPart,
     is_present,
     mask_summary,
     middle,
@@ -35,7 +34,7 @@ def exact_work(c: Context) -> Value:
 
 @jit.subroutine(results=3)
 def window_products(
-    c: Context, corner: Value, box: WindowPart, taps: Taps, scale: Value, holes: bool
+    c: Context, corner: Value, box: Span, taps: Taps, scale: Value, holes: bool
 ) -> list[Value]:
     """Both parts, from differences to a typical sample of the window, and an error bound."""
     g, lanes, scale, parts = c.geometry, c.lanes, scale.to(c.real), range(c.variant.parts)
@@ -78,7 +77,7 @@ def window_products(
 
 
 @jit.subroutine(results=2)
-def exact_score(c: Context, corner: Value, box: WindowPart, taps: Taps) -> list[Value]:
+def exact_score(c: Context, corner: Value, box: Span, taps: Taps) -> list[Value]:
     """In float64, on differences from one of the window's own samples, which lose nothing."""
     g, parts, demean = c.geometry, range(c.variant.parts), c.settings.demean > 0
     lanes, mask = c.wide_lanes, mask_summary(c, taps)
@@ -134,8 +133,15 @@ def exact_score_with_holes(c: Context, corner: Value, taps: Taps) -> list[Value]
     What is left of a template may be far quieter than the whole, so its taps would not do.
     """
     g, lanes, demean = c.geometry, c.wide_lanes, c.settings.demean > 0
-    sample, tap, heaviest, overlap, lost = _weigh_present(c, corner, taps)
-    boost = unit_scale(heaviest)
+    if c.variant.masked:
+        sample, tap, heaviest, overlap, lost = _weigh_present(c, corner, taps)
+        # Of the two sums, the smaller is known better.
+        mask, boost = mask_summary(c, taps), unit_scale(heaviest)
+        enough = select(lost < overlap, lost <= mask.spare, overlap >= mask.total - mask.spare)
+        enough, weight = enough & (overlap > 0), overlap * boost
+    else:
+        (sample, tap), weight = _first_present(c, corner, taps), c.overlaps[corner].to(F64)
+        enough = weight > 0
     sides = range(1 + c.variant.parts)  # the window, then each part of the template
 
     def sources(channel: Value) -> tuple[list[Pointer], list[Value]]:
@@ -177,7 +183,6 @@ def exact_score_with_holes(c: Context, corner: Value, taps: Taps) -> list[Value]
                     total.add(d)
                 for (i, j), product in products.items():
                     product.add(weighted[i] * ds[j])
-            weight = overlap * boost if c.variant.masked else overlap
             means = [select(demean, total.sum() / weight, 0.0) for total in totals]
             raw = {pair: product.sum() for pair, product in products.items()}
             central = {(i, j): raw[i, j] - means[i] * means[j] * weight for i, j in pairs}
@@ -192,10 +197,6 @@ def exact_score_with_holes(c: Context, corner: Value, taps: Taps) -> list[Value]
                         moments[pair].add(central[pair])
                     passes.set(2)
     a, b = (select(moments[i, i] > 0, 1 / moments[i, i].sqrt(), 0.0) for i in (0, 1))
-    # Of the two sums, the smaller is known better.
-    mask = mask_summary(c, taps)
-    enough = select(lost < overlap, lost <= mask.spare, overlap >= mask.total - mask.spare)
-    enough &= overlap > 0
     return [select(enough, moments[0, i] * a * b + 0.0, nan) for i in (1, sides[-1])]
 
 
@@ -204,7 +205,7 @@ def measure_window(c: Context, corner: Value, taps: Taps) -> Value:
     """Set `levels` to a sample of the window. Returns how far from that the others lie."""
     heaviest, peak = mask_summary(c, taps).heaviest_sample, Variable(c.wide(0))
     if c.variant.holes:
-        heaviest = _weigh_present(c, corner, taps)[0]
+        heaviest = (_weigh_present if c.variant.masked else _first_present)(c, corner, taps)[0]
     for channel in loop(c.geometry.channels):
         samples = c.samples + (channel * c.geometry.plane + corner)
         level = select(c.settings.demean > 0, samples[heaviest.to(I64)].to(F64), 0.0)
@@ -233,6 +234,22 @@ def _weigh_present(c: Context, corner: Value, taps: Taps) -> list[Value]:
     return [sample, tap, heaviest, overlap.sum(), lost.sum()]
 
 
-def _or_whole(c: Context, condition: Value, box: WindowPart) -> WindowPart:
+@jit.subroutine(results=2)
+def _first_present(c: Context, corner: Value, taps: Taps) -> list[Value]:
+    """Without a mask any sample will do, so the two offsets of one in the first row with any."""
+    window, sample, tap, row = c.geometry.window, Variable(0), Variable(0), Variable(0)
+    with jit.repeat(lambda: row < window.z * window.y):
+        z, y = row // window.y, row % window.y
+        row.add(1)
+        for at in stretches(c, taps, Span(Axes(z, y, 0 * z), Axes(z + 1, y + 1, window.x))):
+            lanes = (at.counts & is_present(c, corner, at)).bits()
+            with when(lanes != 0):
+                sample.set(at.sample + lanes.lowest_bit())
+                tap.set(at.tap + lanes.lowest_bit())
+                row.set(window.z * window.y)
+    return [sample, tap]
+
+
+def _or_whole(c: Context, condition: Value, box: Span) -> Span:
     ends = zip(box, whole_window(c), strict=True)
-    return WindowPart(*(Axes(*map(partial(select, condition), *pair)) for pair in ends))
+    return Span(*(Axes(*map(partial(select, condition), *pair)) for pair in ends))
