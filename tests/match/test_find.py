@@ -162,6 +162,7 @@ def test_max_matches_counts_over_many_chunks(rng):
 
 @pytest.mark.parametrize("subpixel", ["fit", "refine"])
 @pytest.mark.parametrize("frames", [np.zeros((0, 9, 9)), np.zeros((2, 9, 9))])
+@pytest.mark.filterwarnings("ignore:the frames are flat")
 def test_no_matches(frames, subpixel):
     matches = gpuncc.Matcher(np.eye(3)).find(frames, threshold=0.1, subpixel=subpixel)
     assert matches.position.shape == matches.index.shape == (0, 2)
