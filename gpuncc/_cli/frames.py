@@ -26,12 +26,16 @@ _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 @dataclass(frozen=True)
 class Input:
-    """A file, or a series of them, as it was named. --slice applies to it if `sliced`."""
+    """A file, or a series of them, as it was named.
+
+    --slice applies to it if it is `sliced`, and --channel-axis unless it is `grey`.
+    """
 
     name: str
     stack: Stack
     paths: list[Path]
     sliced: bool = False
+    grey: bool = False
 
     @staticmethod
     def open(names: list[str], columns: str | None, args: Namespace) -> "Input":
@@ -71,17 +75,32 @@ class Input:
         )
         if len(names) == 1:
             label, stack = names[0], open_path(name, options)
+            # A folder that holds one stack is that stack, with its times.
+            if len(stack.files) == 1 and stack.ndim - bool(stack.color) > 3:
+                name = str(stack.files[0])
+                stack = open_path(name, options)
         else:
             label, paths = f"{names[0]} to {names[-1]}", [Path(each) for each in names]
             stack = open_series(label, paths, options, sort=_is_from_a_shell(names))
         return Input(label, stack, (stack.files or [Path(name).expanduser()]) + stack.parts)
 
+    def beside(self, other: "Input", args: Namespace) -> "Input":
+        """This input as grey, if --channel-axis finds colours in the other, and pixels here."""
+        if args.channel_axis in (None, "none"):
+            return self
+        own, theirs = (
+            each.stack.shape[args.channel_axis] if each.stack.ndim >= -args.channel_axis else 0
+            for each in (self, other)
+        )
+        return replace(self, grey=0 < theirs <= 4 < own)
+
     def channel_axis(self, ndim: int | None, args: Namespace) -> int | None:
         """The axis of channels, counted from the end, if `ndim` axes are searched."""
         stack, rank, ndim = self.stack, self.stack.ndim, ndim and ndim + self.sliced
-        if args.channel_axis == "none":
+        if args.channel_axis == "none" or (self.grey and not stack.color):
             return None
-        if args.channel_axis is not None and rank > (ndim or 1) and rank >= -args.channel_axis:
+        given = args.channel_axis is not None and not self.grey
+        if given and rank > (ndim or 1) and rank >= -args.channel_axis:
             return args.channel_axis
         if stack.color is not None:
             return -1 if stack.color else None
@@ -215,7 +234,8 @@ class FrameFiles:
         if self.channels is not None:
             return entry
         count = entry.shape[-1]
-        weights = _LUMA if count == 3 else np.full(count, 1 / count, np.float32)
+        is_rgb = count == 3 and self.unit != "s"
+        weights = _LUMA if is_rgb else np.full(count, 1 / count, np.float32)
         # A matrix product may round equal pixels differently, and so make flat windows rough.
         return np.asarray(sum(entry[..., at] * weight for at, weight in enumerate(weights)))
 

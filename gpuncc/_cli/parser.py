@@ -22,6 +22,7 @@ _LISTS = (
     "--max-step",
     "--min-distance",
     "--max-shift",
+    "--guess",
     "--angles",
     "--scales",
 )

@@ -41,7 +41,8 @@ def read_points(name: str, ndim: int, paths: list[Path], args: Namespace) -> Sam
             f"--points {name} has shape {points.shape}, but needs {ndim} columns, one for each "
             "searched axis, or a header that names them, like row,column or x,y"
         )
-    return points
+    # A spreadsheet may end with rows of empty cells.
+    return points[: max(np.flatnonzero((points == points).any(axis=1)), default=-1) + 1]
 
 
 def _axis_columns(names: list[str], ndim: int, file: str) -> list[int] | None:

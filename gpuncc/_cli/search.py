@@ -74,6 +74,7 @@ def _prepare(
     if template_name is not None or args.template_columns is not None:
         own = names if template_name is None else [template_name]
         origin = Input.open_other(own, args.template_columns, args)
+        searched, origin = searched.beside(origin, args), origin.beside(searched, args)
     # As in frame[10:20, 30:40, :], where the last range is the colour.
     regions = [
         r[:-1] if r and len(r) == 3 and r[-1] == slice(None) and origin.stack.color else r

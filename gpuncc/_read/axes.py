@@ -78,8 +78,10 @@ def missing_numbers(numbers: Sequence[int]) -> list[str]:
 
 
 def usual_order(letters: str) -> list[int]:
-    """Axes named as in OME, put in the order: any others, T, Z, Y, X, then C or S for colour."""
-    return sorted(range(len(letters)), key=lambda axis: "TZYXCS".find(letters[axis]))
+    """Axes named as in OME, in the order T, Z, Y, X, then C or S for colour. Others stay put."""
+    known = iter(axis for name in "TZYX" for axis, own in enumerate(letters) if own == name)
+    order = [next(known) if own in "TZYX" else axis for axis, own in enumerate(letters)]
+    return sorted(order, key=lambda axis: letters[axis] in "CS")
 
 
 def upright(samples: Samples, orientation: int, rows: int = 0) -> Samples:

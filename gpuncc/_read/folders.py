@@ -1,6 +1,7 @@
 """Which files of a folder are its frames."""
 
 import re
+from collections import Counter
 from pathlib import Path
 
 from gpuncc._read.faults import listing, warn
@@ -31,8 +32,9 @@ def frames_in(folder: Path) -> list[Path]:
     # SPM keeps an Analyze pair's affine in a .mat file of the same name.
     if "Analyze" in arrays:
         arrays.pop("MATLAB", None)
-    # One .mat or HDF5 file beside many tables holds their settings.
-    if sum(map(len, arrays.values())) == 1 < sum(map(len, (tables or notes).values())) - 1:
+    # A .mat or HDF5 file beside a longer run of tables holds their settings.
+    runs = Counter(pattern_of(path) for paths in (tables or notes).values() for path in paths)
+    if max(runs.values(), default=0) > sum(map(len, arrays.values())):
         arrays = {}
     kinds = list((pictures or arrays or tables or notes).values())
     if not kinds:

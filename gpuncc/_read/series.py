@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from gpuncc._read.dicom.images import open_dicom_series
+from gpuncc._read.faults import warn
 from gpuncc._read.folders import frames_in
 from gpuncc._read.formats import FORMATS, format_of, open_file
 from gpuncc._read.lazy import Decoded, Samples
@@ -69,13 +70,15 @@ def open_series(name: str, paths: list[Path], options: ReadOptions, *, sort: boo
                 f"{path} is {stack.shape} {stack.dtype}, but {paths[0]} is {first.shape} "
                 f"{first.dtype}; give a pattern that matches files of one shape and type"
             )
+        if stack.spacing != first.spacing:
+            warn(f"the files of {name} differ in spacing, so a sample is not one size throughout")
         return stack
 
     def decode_from(start: int) -> Iterator[Samples]:
         return (np.asarray(entry(path)) for path in paths[start:])
 
     spacing, parts = first.spacing, list(first.parts)
-    if options.check_series or first.parts or first.spacing:
+    if options.check_series or first.parts:
         for stack in map(entry, _unlike(paths)):
             parts += stack.parts
             spacing = spacing if stack.spacing == spacing else None

@@ -18,9 +18,10 @@ from gpuncc._read.stack import Stack
 
 # The sizes of MPEG-TS packets: plain, with a camera's time stamp, and with error correction.
 _TRANSPORT_PACKETS = (188, 192, 204)
-# Codecs and containers in which a packet need not be a frame: it may be hidden, a placeholder,
-# or one field of two. A stream that is broadcast may also lose packets or change its size.
-_UNSURE = ("vp8", "mpeg4", "mpegts", "mpeg")
+# An MPEG-4 packet of fewer bytes may hold no picture.
+_PLACEHOLDER = 20
+# FFmpeg's field order for a stream that is not interlaced.
+_PROGRESSIVE = 1
 # FFmpeg's flag for a cover picture.
 _ATTACHED_PICTURE = 0x400
 
@@ -29,6 +30,7 @@ class _Packet(NamedTuple):
     shown: int | None
     decoded: int | None
     key: bool
+    size: int
 
 
 def open_video(path: Path, options: ReadOptions) -> Stack:
@@ -41,10 +43,14 @@ def open_video(path: Path, options: ReadOptions) -> Stack:
         if not streams:
             raise ValueError(f"{path} has no video stream")
         shapes = {key: (stream.height, stream.width) for key, stream in streams.items()}
-        stream = streams[choose_key(path, shapes, options)]
+        first, *others = streams
+        key = choose_key(path, shapes, options, aside=others)
+        if others and key == first != options.key:
+            warn(f"{path} has {len(streams)} video streams; the first is read, and key= chooses")
+        stream = streams[key]
         index, tick, is_avi = stream.index, float(stream.time_base), container.format.name == "avi"
         packets, slots = _packets(path, stream), stream.frames
-        unsure = stream.codec_context.name in _UNSURE or container.format.name in _UNSURE
+        unsure = _may_hide_frames(stream, packets)
     stamps = [packet.decoded if is_avi else packet.shown for packet in packets]
     if unsure or not _is_plain(packets, stamps):
         shown = _decoded_stamps(path, index)
@@ -98,7 +104,7 @@ def _packets(path: Path, stream: Any) -> list[_Packet]:
     for packet in container.demux():
         if packet.size and packet.stream.index == stream.index:
             if not packet.is_discard:
-                packets.append(_Packet(packet.pts, packet.dts, packet.is_keyframe))
+                packets.append(_Packet(packet.pts, packet.dts, packet.is_keyframe, packet.size))
             damaged |= packet.is_corrupt
         if (time := packet.dts if packet.pts is None else packet.pts) is not None:
             end = max(end, float((time + (packet.duration or 0)) * packet.time_base))
@@ -121,6 +127,15 @@ def _packets(path: Path, stream: Any) -> list[_Packet]:
 def _is_whole_riff(path: Path) -> bool:
     with path.open("rb") as file:
         return 8 + int.from_bytes(file.read(8)[4:], "little") == path.stat().st_size
+
+
+def _may_hide_frames(stream: Any, packets: list[_Packet]) -> bool:
+    """Whether a packet need not be a frame: it may be hidden, a placeholder, or one field."""
+    codec = stream.codec_context
+    if codec.name == "mpeg4":
+        return any(packet.size < _PLACEHOLDER for packet in packets)
+    broadcast = stream.container.format.name in ("mpegts", "mpeg")
+    return codec.name == "vp8" or (broadcast and getattr(codec, "field_order", 0) != _PROGRESSIVE)
 
 
 def _is_plain(packets: list[_Packet], stamps: list[int | None]) -> bool:

@@ -109,6 +109,22 @@ def test_a_wrong_choice(shell, flags, message):
     assert message in shell.error(f"match phantom.npy --roi 1:9,1:9 {flags}")
 
 
+@pytest.mark.parametrize("files", ["color.npy grey_part.npy", "grey.npy color_part.npy"])
+def test_the_advice_on_colour_holds_where_the_other_file_is_grey(shell, moving, files):
+    for name, frames in {"grey": moving, "color": np.stack([moving] * 3, -1)}.items():
+        np.save(f"{name}.npy", frames)
+        np.save(f"{name}_part.npy", frames[0, 5:20, 30:45])
+    assert "--channel-axis -1 confirms it" in shell.run(f"match {files}")[2]
+    table = shell.table(f"match {files} --channel-axis -1")
+    np.testing.assert_array_equal(table["index_row"], 5 + STEPS)
+
+
+def test_a_folder_of_one_cine_has_its_times(shell, moving):
+    Path("cine").mkdir()
+    write_dicom("cine/a.dcm", moving, FrameTime=40)
+    assert shell.table(f"match cine {FLAGS}")["time"][2] == 0.08
+
+
 def test_a_cine_has_no_slices(shell, moving):
     write_dicom("a.dcm", moving, FrameTime=40)
     assert "no slices" in shell.error(f"match a.dcm {FLAGS} --slice 0")

@@ -53,6 +53,7 @@ def test_enhanced_frames_go_to_their_time_and_slice(tmp_path, volumes, rng):
     stack = check(write_enhanced(tmp_path / "a.dcm", volumes, places), volumes)
     assert (stack.spacing, stack.times.tolist()) == ((5, 1, 2), [0, 2, 4, 6])
     assert_refused(write_enhanced(tmp_path / "a.dcm", volumes, places[1:]), "from 3 to 4 times")
+    assert gpuncc.read(tmp_path / "a.dcm", key="all").shape == (11, 6, 8)
     one_slice = [place for place in places if place[1] == 1]
     check(write_enhanced(tmp_path / "a.dcm", volumes, one_slice), volumes[:, 1])
 

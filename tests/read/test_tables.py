@@ -230,6 +230,14 @@ def test_empty_cells_at_either_end_keep_their_columns(read):
     np.testing.assert_array_equal(read("1\t2\t\n\t5\t6\n"), [[1, 2, NAN], [NAN, 5, 6]])
 
 
+def test_rows_that_a_program_may_have_added_are_reported(read):
+    with pytest.warns(UserWarning, match="ends with 2 rows of empty cells"):
+        assert read(CLEAN + ",,\n,,\n").shape == (5, 3)
+    with pytest.warns(UserWarning, match="header that pandas writes"):
+        assert read("0,1\n" + "0.5,1.5\n" * 3).shape == (4, 2)
+    assert read(",0\n0,1.5\n1,2.5\n").tolist() == [1.5, 2.5]
+
+
 def test_a_blank_line_in_one_column_is_reported(read):
     with pytest.warns(UserWarning, match="blank line 3"):
         assert read("1\n2\n\n4\n").tolist() == [1, 2, 4]

@@ -18,6 +18,8 @@ _SAME_DEPTH, _SAME_DIRECTION = 0.02, 0.01
 _EVEN = 0.05
 # Slices never overlap by more than three quarters, so nearer frames are one slice that moves.
 _NEAREST = 0.25
+# The key for every frame in the order of its clocks, with no regard to kinds or slices.
+UNSORTED = "all"
 _CONTRASTS = (
     ("MRDiffusionSequence", "DiffusionBValue"),
     ("MRModifierSequence", "InversionTime"),
@@ -35,9 +37,11 @@ class Arrangement(NamedTuple):
 def select(name: object, planes: list[Plane], options: ReadOptions) -> list[Plane]:
     """The frames of one series and one kind of image, in the order of their clocks."""
     planes = in_time_order(_without_copies(name, planes))
+    if options.key == UNSORTED:
+        return planes
     labels = _labels(planes)
     counts = Counter(labels)
-    series = Counter(plane.header.get("SeriesInstanceUID") for plane in planes)
+    series = Counter(plane.get("", "SeriesInstanceUID") for plane in planes)
     if len(counts) == len(planes) > 1 and "series" not in labels[0] and options.key not in counts:
         # Each may well be a frame of its own, as with a plane that turns.
         warn(f"{name} holds images that differ ({listing(labels)}); they are taken as frames")
@@ -53,8 +57,8 @@ def select(name: object, planes: list[Plane], options: ReadOptions) -> list[Plan
             )
         shape = (planes[0].header.Rows, planes[0].header.Columns)
         key = choose_key(name, {label: (n, *shape) for label, n in counts.items()}, options)
-        uid = planes[labels.index(key)].header.get("SeriesInstanceUID")
-        _report_gaps(name, [p for p in planes if p.header.get("SeriesInstanceUID") == uid])
+        uid = planes[labels.index(key)].get("", "SeriesInstanceUID")
+        _report_gaps(name, [p for p in planes if p.get("", "SeriesInstanceUID") == uid])
         return [plane for plane, label in zip(planes, labels, strict=True) if label == key]
     _report_gaps(name, planes)
     for group, attribute in _CONTRASTS:
@@ -82,13 +86,13 @@ def _labels(planes: list[Plane]) -> list[str]:
     traits = [
         plane.traits() | {"plane": n} for plane, n in zip(planes, _turns(planes), strict=True)
     ]
-    uids = list(dict.fromkeys(plane.header.get("SeriesInstanceUID") for plane in planes))
+    uids = list(dict.fromkeys(plane.get("", "SeriesInstanceUID") for plane in planes))
     # Some scanners make each time point a series of its own.
     if 1 < len(uids) < len({plane.path for plane in planes}):
-        numbers = {p.header.get("SeriesInstanceUID"): p.header.get("SeriesNumber") for p in planes}
+        numbers = {p.get("", "SeriesInstanceUID"): p.get("", "SeriesNumber") for p in planes}
         if len(set(numbers.values()) - {None}) < len(uids):
             numbers = {uid: number for number, uid in enumerate(uids, 1)}
-        series = [numbers[plane.header.get("SeriesInstanceUID")] for plane in planes]
+        series = [numbers[plane.get("", "SeriesInstanceUID")] for plane in planes]
         traits = [{"series": number} | own for number, own in zip(series, traits, strict=True)]
     labels = [""] * len(planes)
     for trait in traits[0]:
@@ -96,7 +100,7 @@ def _labels(planes: list[Plane]) -> list[str]:
         # A trait that tells no more frames apart would only lengthen the key.
         if len(set(longer)) > len(set(labels)):
             labels = longer
-    return [label[1:].replace(" ", "") or "all" for label in labels]
+    return [label[1:].replace(" ", "") or UNSORTED for label in labels]
 
 
 def _turns(planes: list[Plane]) -> list[int]:
@@ -122,7 +126,7 @@ def _report_gaps(name: object, planes: list[Plane]) -> None:
             return
 
 
-def arrange(name: object, planes: list[Plane]) -> Arrangement:
+def arrange(name: object, planes: list[Plane], options: ReadOptions) -> Arrangement:
     """Frames that are in the order of their clocks, as volumes.
 
     The slices of a volume are often acquired interleaved, so they go by position instead.
@@ -130,7 +134,7 @@ def arrange(name: object, planes: list[Plane]) -> Arrangement:
     in_turn = Arrangement([[plane] for plane in planes])
     placed = all(plane.depth is not None for plane in planes)
     depths = np.array([plane.depth if placed else plane.slice_number for plane in planes], float)
-    if np.isnan(depths).any() or len(set(_turns(planes))) > 1:
+    if options.key == UNSORTED or np.isnan(depths).any() or len(set(_turns(planes))) > 1:
         return in_turn
     order = np.argsort(depths, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(depths[order]) > _SAME_DEPTH) + 1)
@@ -149,7 +153,7 @@ def arrange(name: object, planes: list[Plane]) -> Arrangement:
         raise ValueError(
             f"{name} has {len(groups)} slices, taken from {min(counts)} to {max(counts)} times "
             f"(the fewest like {short}), so an image is missing or the scan was stopped; remove "
-            "the rest of that volume, or give a list of files"
+            f"the rest of that volume, or take the frames as they come with the key {UNSORTED!r}"
         )
     if not even:
         warn(

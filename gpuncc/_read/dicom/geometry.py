@@ -34,22 +34,26 @@ _CLOCKS = (
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """One frame of one file."""
+    """One frame of one file. The file's frames share `known`: its attributes found so far."""
 
     path: Path
     header: Any
     frame: int
+    known: dict[str, Any]
 
     def get(self, group: str, name: str) -> Any:
         """An attribute from where enhanced files keep it, or else from the top level, or None."""
         for groups in self._groups if group else ():
             if groups.get(group) and name in groups.get(group)[0]:
                 return groups.get(group)[0].get(name)
-        return None if (value := self.header.get(name)) == "" else value
+        # pydicom's look-up is slow beside the decoding of a small frame.
+        if name not in self.known:
+            self.known[name] = None if (value := self.header.get(name)) == "" else value
+        return self.known[name]
 
     def listed(self, name: str) -> Any:
         """This frame's entry in an attribute that has one for each, or None."""
-        values = self.header.get(name)
+        values = self.get("", name)
         return (
             values[self.frame]
             if isinstance(values, Sequence) and self.frame < len(values)
@@ -58,8 +62,8 @@ class Plane:
 
     @cached_property
     def _groups(self) -> list[Any]:
-        own = self.header.get("PerFrameFunctionalGroupsSequence") or []
-        shared = self.header.get("SharedFunctionalGroupsSequence") or []
+        own = self.get("", "PerFrameFunctionalGroupsSequence") or []
+        shared = self.get("", "SharedFunctionalGroupsSequence") or []
         return [*([own[self.frame]] if self.frame < len(own) else []), *shared]
 
     @cached_property
@@ -85,11 +89,12 @@ class Plane:
 
     def traits(self) -> dict[str, Any]:
         """What tells apart images that are not one scene at different times or depths."""
-        kind = self.get("MRImageFrameTypeSequence", "FrameType") or self.header.get("ImageType")
+        kind = self.get("MRImageFrameTypeSequence", "FrameType") or self.get("", "ImageType")
         kind = [kind] if isinstance(kind, str) else list(kind or ())
         echo = self.get("MREchoSequence", "EffectiveEchoTime") or self.get("", "EchoTime")
         return {
             "type": "_".join(kind[2:] or kind),
+            "origin": "_".join(kind[:2]),
             "part": self.get("MRImageFrameTypeSequence", "ComplexImageComponent"),
             "echo": self.get("", "EchoNumbers"),
             "te": echo and f"{float(echo):.3g}",
@@ -158,12 +163,11 @@ def _time_of_day(values: list[Any]) -> list[float]:
 
 def pixel_spacing(plane: Plane) -> tuple[float, ...] | None:
     """Millimetres between rows and between columns."""
-    header = plane.header
     spacing = (
         plane.get("PixelMeasuresSequence", "PixelSpacing")
-        or header.get("ImagerPixelSpacing")
-        or header.get("ImagePlanePixelSpacing")
-        or _ultrasound_spacing(header)
+        or plane.get("", "ImagerPixelSpacing")
+        or plane.get("", "ImagePlanePixelSpacing")
+        or _ultrasound_spacing(plane.header)
     )
     return tuple(map(float, spacing)) if spacing and min(spacing) > 0 else None
 

@@ -33,7 +33,7 @@ def open_dicom(path: Path, options: ReadOptions) -> Stack:
         if "Rows" not in header:
             raise ValueError(f"{path} is DICOM, but holds no image, or is cut short before it")
         planes = select(path, _planes(path, header), options)
-        stack = _stack(path, arrange(path, planes))
+        stack = _stack(path, arrange(path, planes, options))
     return replace(stack, data=stack[0], times=None) if len(planes) == 1 else stack
 
 
@@ -65,11 +65,13 @@ def open_dicom_series(name: str, paths: list[Path], options: ReadOptions, *, sor
         _require_alike([image[0] for image in images])
         if len(planes) == len(images):
             listed = Arrangement([[plane] for plane in planes], listed_gap(planes))
-            stack = _stack(name, arrange(name, planes) if sort else listed)
+            stack = _stack(name, arrange(name, planes, options) if sort else listed)
         elif sort and len(images) > 1 and _are_pieces(images):
-            stack = _stack(name, arrange(name, planes))
+            stack = _stack(name, arrange(name, planes, options))
         else:
-            stack = _stack(name, *(arrange(image[0].path, image) for image in images), by_file=True)
+            stack = _stack(
+                name, *(arrange(image[0].path, image, options) for image in images), by_file=True
+            )
     return stack
 
 
@@ -106,7 +108,7 @@ def _stack(name: object, *parts: Arrangement, by_file: bool = False) -> Stack:
     tiles = _mosaic_tiles(name, header)
     if tiles:
         gap = abs(float(header.get("SpacingBetweenSlices") or 0))
-    spacings = {pixel_spacing(plane) for plane in planes}
+    spacings = {pixel_spacing(plane) for plane in planes if plane.frame == 0 or plane is planes[0]}
     spacing = spacings.pop() if len(spacings) == 1 else None
     each = prod(layout[1:])
 
@@ -197,7 +199,8 @@ def _header(path: Path) -> Any:
 
 def _planes(path: Path, header: Any) -> list[Plane]:
     with decoding(path, "DICOM"):
-        return [Plane(path, header, frame) for frame in range(require_frames(path, header))]
+        known: dict[str, Any] = {}
+        return [Plane(path, header, frame, known) for frame in range(require_frames(path, header))]
 
 
 @contextmanager

@@ -149,12 +149,17 @@ def find_body(lines: list[str], dialect: Dialect) -> tuple[int, list[list[str]]]
         # Under a title, an empty cell is a blank line; above numbers, it is a missing one.
         if lines[number - 1] == '""' and not is_number("".join(lines[number : number + 1])):
             continue
-        if own and all(map(is_number, own)) and not _is_frame_header(cells):
+        if (
+            own
+            and all(map(is_number, own))
+            and not _is_frame_header(cells, lines[number : number + 1])
+        ):
             break
         above = number, cells
     else:
         raise ValueError(f"line {above[0]}: found {above[1][:8]}, and no line of numbers above it")
-    _refuse_damaged(above, filled(cells), numeric, dialect)
+    if not _is_frame_header(above[1], lines[number - 1 : number]):
+        _refuse_damaged(above, filled(cells), numeric, dialect)
     # NumPy writes its header as a comment.
     comments = [
         line[found.end() :] for line in lines[: number - 1] if (found := _COMMENT.match(line))
@@ -199,6 +204,8 @@ def _starts_with_labels(lines: list[str], start: int, dialect: Dialect) -> bool:
     if not are_row_labels(labels) or len(labels) < 2 or (width == 2 and not indented):
         return False
     if dialect.delimiter is None and not indented:
+        if not re.fullmatch(r"([^\W\d][\w.]*+ *)+", lines[start - 1]):
+            return False
         raise ValueError(
             f"line {start}: this may be a title, or R's header with no name above the row numbers; "
             "start a title with #, or add a name for the first column"
@@ -206,9 +213,10 @@ def _starts_with_labels(lines: list[str], start: int, dialect: Dialect) -> bool:
     return True
 
 
-def _is_frame_header(cells: list[str]) -> bool:
+def _is_frame_header(cells: list[str], below: list[str]) -> bool:
     """Whether this is what pandas writes above unnamed columns: ,0,1,2."""
-    return len(cells) > 2 and cells == ["", *map(str, range(len(cells) - 1))]
+    sure = len(cells) > 2 or (len(cells) == 2 and re.match(r"0[,;\t]", "".join(below)))
+    return bool(sure) and cells == ["", *map(str, range(len(cells) - 1))]
 
 
 def _refuse_damaged(above: Row, width: int, numeric: list[int], dialect: Dialect) -> None:
@@ -221,7 +229,7 @@ def _refuse_damaged(above: Row, width: int, numeric: list[int], dialect: Dialect
     # In a title such as "Scan 12", a space is no sign of a table.
     slipped = filled(cells) == width and 2 * like >= max(len(own) + (not dialect.delimiter), 1)
     worded = sum(map(is_number, cells)) >= max(width, filled(cells) // 2 + 1)
-    if (slipped or worded) and not _is_frame_header(cells):
+    if slipped or worded:
         cell = next(cell for cell in (*own, *cells) if not is_number(cell))
         raise ValueError(
             f"line {number}: {cell!r} is not a number, though the line looks like data; "

@@ -64,7 +64,7 @@ def as_declared(table: Samples, preamble: list[str], *, unnamed: bool) -> Sample
         if grid and (int(grid[2]), int(grid[1])) != table.shape:
             raise ValueError(f"declares {grid[2]} rows of {grid[1]}, but has {rows} of {columns}")
         sizes = [rows - 1, columns][:columns]
-        if rows > 3 and table[0].tolist() == sizes and (table[1:].real % 1 > 0).mean() > 0.9:
+        if table[0].tolist() == sizes and are_fractions(table[1:]):
             raise ValueError(
                 f"starts with {' '.join(map(str, sizes))}, which is the size of the rest; start "
                 "that line with #, or if it is data, put a header above it"
@@ -72,6 +72,11 @@ def as_declared(table: Samples, preamble: list[str], *, unnamed: bool) -> Sample
     if found := _NO_DATA.search(text):
         return np.where(table == float(found[1]), np.nan, table)
     return table
+
+
+def are_fractions(rows: Samples) -> bool:
+    """Whether a row of whole numbers would stand out above these."""
+    return len(rows) > 2 and bool((np.nan_to_num(rows.real) % 1 > 0).mean() > 0.9)
 
 
 def _numbers(text: str) -> list[float]:

@@ -26,7 +26,7 @@ from gpuncc._read.tables.dialect import (
     first_cells,
     is_quoted_label,
 )
-from gpuncc._read.tables.layouts import as_declared, refuse_foreign
+from gpuncc._read.tables.layouts import are_fractions, as_declared, refuse_foreign
 from gpuncc._read.tables.numbers import decimal_mark, is_number, parse
 from gpuncc._read.tables.text import UNKNOWN, read_lines
 
@@ -68,7 +68,7 @@ def _naming(path: Path, lines: list[str]) -> Iterator[None]:
 def _parse(path: Path, lines: list[str], options: ReadOptions) -> Samples:
     dialect = detect(lines, options)
     start, headers = find_body(lines, dialect)
-    lines, start = _with_empty_rows(lines, start, bool(headers), dialect)
+    lines, start = _with_empty_rows(path, lines, start, bool(headers), dialect)
     # The names may stand under a title or above units; the row that has the wanted ones is used.
     wanted = set(re.findall(r"\w+", str(options.columns or "").casefold()))
     names = max(
@@ -95,6 +95,17 @@ def _parse(path: Path, lines: list[str], options: ReadOptions) -> Samples:
     values = as_declared(
         values, lines[:start], unnamed=len(used) == width and not _fit(names, width)
     )
+    counting = [str(at) for at in range(width)]
+    if (
+        width > 1
+        and not names
+        and dialect.split(lines[start]) == counting
+        and are_fractions(values[1:])
+    ):
+        warn(
+            f"{path} starts with {listing(counting)}, which is read as a row; if it is the header "
+            "that pandas writes, start it with #, or save with header=False"
+        )
     if width == 1:
         _report_blank_lines(path, lines, start)
     if chosen == [(at,) for at in used]:
@@ -109,7 +120,7 @@ def _fit(names: list[str], width: int) -> bool:
 
 
 def _with_empty_rows(
-    lines: list[str], start: int, named: bool, dialect: Dialect
+    path: Path, lines: list[str], start: int, named: bool, dialect: Dialect
 ) -> tuple[list[str], int]:
     """The lines with NaN in each row of empty cells, and where the rows then start."""
     if (delimiter := dialect.delimiter) is None:
@@ -127,6 +138,11 @@ def _with_empty_rows(
         for at in range(top, len(lines))
         if not lines[at].strip(blank) and lines[at].count(delimiter) >= least
     ]
+    if len(empty) > 1 and sum(map(bool, lines[empty[0] :])) == len(empty):
+        warn(
+            f"{path} ends with {len(empty)} rows of empty cells, which are read as NaN; if a "
+            f"spreadsheet added them, delete line {empty[0] + 1} and those after it"
+        )
     lines = list(lines)
     for at in empty:
         lines[at] = delimiter.join("nan" * bool(cell) for cell in cells)

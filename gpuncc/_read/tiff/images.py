@@ -1,7 +1,7 @@
 """TIFF images, stacks and hyperstacks, in one file or spread over several."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from itertools import groupby
 from logging import ERROR
 from math import prod
@@ -74,19 +74,20 @@ def open_tiff(path: Path, options: ReadOptions) -> Stack:
 
             data = Decoded(path, len(places), decode_from)
         else:
+            require_memory(path, shape, series.dtype)
             numbers = [tiff.series.index(part) for part in parts]
 
-            def load() -> Samples:
-                with _strictly(path), tifffile.TiffFile(path, **flags) as tiff:
-                    stored = [tiff.series[number].asarray() for number in numbers]
-                    return arranged(np.reshape(stored if len(stored) > 1 else stored[0], shape))
+            def load(opened: Any = None) -> Samples:
+                with _strictly(path), opened or tifffile.TiffFile(path, **flags) as own:
+                    stored = [own.series[number].asarray() for number in numbers]
+                return arranged(np.reshape(stored if len(stored) > 1 else stored[0], shape))
 
-            require_memory(path, shape, series.dtype)
-            if look.changes_values:
-                data = load()
-            else:
+            # To check a series, its files' shapes are enough.
+            if options.check_series and not look.changes_values:
                 empty = arranged(np.broadcast_to(np.zeros((), series.dtype), shape))
                 data = deferred(path, empty.shape, empty.dtype, load)
+            else:
+                data = load(nullcontext(tiff))
         spacing, times = calibration(tiff, series, letters, data.shape[0])
     report_time_gaps(path, times)
     if spacing and look.orientation > 4:
@@ -95,8 +96,8 @@ def open_tiff(path: Path, options: ReadOptions) -> Stack:
     return Stack(
         data,
         spacing=spacing,
-        color=letters[-1] in "CS" or len(data.shape) > len(shape),
-        alpha=has_samples and look.has_alpha,
+        color=len(data.shape) > len(letters.rstrip("CS")),
+        alpha=has_samples and look.has_alpha and look.palette is None,
         times=times,
         parts=others,
     )
