@@ -68,6 +68,7 @@ def test_one_slice_of_each_volume(shell, volumes, source):
         np.testing.assert_array_equal(table["shift_column_mm"], -6 * STEPS)
 
 
+@pytest.mark.slow
 def test_keys_for_frames_template_and_mask(shell, moving):
     np.savez("a.npz", film=moving, part=moving[0, 5:20, 30:45], shape=np.ones((15, 15), bool))
     np.save("part.npy", moving[0, 5:20, 30:45])
@@ -130,6 +131,7 @@ def test_a_cine_has_no_slices(shell, moving):
     assert "no slices" in shell.error(f"match a.dcm {FLAGS} --slice 0")
 
 
+@pytest.mark.slow
 def test_a_signal_settles_whether_a_comma_is_decimal(shell, rng):
     Path("a.csv").write_text(
         "".join(f"{n},{rng.integers(100, 999)}\n" for n in rng.integers(0, 9, 40))

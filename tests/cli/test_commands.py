@@ -96,6 +96,7 @@ def test_maps_are_saved_across_chunks(shell, moving, monkeypatch):
 
 
 @pytest.mark.parametrize("given", ["t.png --mask m.png", "clear.png", "t.png --frame-mask f.png"])
+@pytest.mark.slow
 def test_masks_hide_what_differs(shell, moving, given):
     template, mask = moving[0, 5:20, 30:45].copy(), np.full((15, 15), 255, np.uint8)
     template[:4], mask[:4] = 0, 0
@@ -152,6 +153,7 @@ def test_displacement_between_two_columns(shell, rng):
         ("displacement phantom.npy --window 24 --search 3 --step 30", "a.svg", b"<?xml"),
     ],
 )
+@pytest.mark.slow
 def test_each_command_saves_its_picture(shell, command, name, start):
     np.save("phantom.npy", np.load("phantom.npy")[:3])
     assert shell.text(f"{command} --plot {name}") == shell.text(command)

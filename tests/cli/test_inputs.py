@@ -132,6 +132,7 @@ def test_a_pattern_that_the_shell_expanded_is_put_in_natural_order(shell, moving
     assert shell.table(f"track f3.png {FLAGS} f1.png")["file"] == ["f3.png", "f1.png"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["match", "track"])
 def test_a_long_video_is_never_held_whole(shell, rng, monkeypatch, command):
     monkeypatch.setattr("gpuncc._cli.match._CHUNK", 2**17)

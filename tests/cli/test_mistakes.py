@@ -134,6 +134,7 @@ def test_a_closed_pipe_ends_quietly(shell):
     assert (done.returncode, done.stderr) == (141, "")
 
 
+@pytest.mark.slow
 def test_without_the_extra_the_main_job_runs_and_the_rest_says_what_to_install(shell):
     Path("a.txt").write_text("1\n5\n2\n9\n4\n")
     Image.new("L", (9, 9)).save("a.png")
