@@ -52,7 +52,8 @@ class PoseDescent:
                 # A part's candidates differ in angle alone, so its best can stand for them all.
                 poses = self._thinned(poses.rows(poses.score > 0).best_first(), 0.5, 0.0)
                 poses = PoseRows.joined([poses, fit(image, spin(image, poses))])
-            least = level.least_score(threshold) * (1 + level.self_score) / 2 - _UNFINISHED
+            # Interpolating between blocks wins back only part of what their phase has cost.
+            least = level.least_score(threshold) * max(level.self_score, 0) ** 0.75 - _UNFINISHED
             poses = poses.rows(poses.score >= (threshold if level.factor == 1 else least))
             poses = self._distinct(poses.best_first(), level)
             poses = poses.rows(self._is_inside(image, poses, level.factor - 1))

@@ -17,7 +17,7 @@ from gpuncc._plan.template import Template
 _LEAST_COVER = 0.7
 # A level can start a search if it meets one row: its least samples, score against itself half a
 # sample away, and share of the template's variance. Many samples make chance matches rare.
-_USABLE = ((100, 0.8, 0.5), (400, 0.7, 0.35), (1600, 0.5, 0.15))
+_USABLE = ((100, 0.75, 0.5), (200, 0.65, 0.35), (600, 0.5, 0.2))
 _SHORTEST_SIDE = 4
 # Half a step of angle or scale costs at most this much of the score...
 _STEP_LOSS = 0.04

@@ -27,7 +27,11 @@ _SAMPLES_AT_ONCE = 2**13
 
 
 def is_round(level: TemplateLevel) -> bool:
-    ring = (2 * np.hypot(*(level.points() - _hub(level)[:, None, None]))).astype(int).ravel()
+    hub = _hub(level)
+    # A straight edge is a ring too, about a point far away.
+    if (abs(hub) > 0.35 * np.array(level.window)).any():
+        return False
+    ring = (2 * np.hypot(*(level.points() - hub[:, None, None]))).astype(int).ravel()
     weights = np.ones(len(ring)) if level.weights is None else level.weights.ravel()
     values = level.values.reshape(-1, len(ring))
     values = values - (values @ weights)[:, None] / weights.sum()
