@@ -21,8 +21,8 @@ from gpuncc._tasks.poses.image import PoseImage
 from gpuncc._tasks.poses.model import PoseModel
 from gpuncc._tasks.poses.rows import PoseRanges, PoseRows
 
-# What a match may lose between the bank's angles and scales, and to the blur of rendering.
-_LOSS = 0.08
+# What a match may lose beyond the trials of `worst_score`. No candidate scores less than this.
+_LOSS = 0.05
 # A small object's blocks may be this much coarser than the template's coarsest.
 _COARSER = 1.1
 # Rendering takes about this many bytes for each sample and channel of a turned template.
@@ -31,12 +31,16 @@ _MOST_RENDERED = 2**25
 
 
 class BankPart(NamedTuple):
-    """Angles at one scale, for a frame reduced by `factor`. `shape` is odd, and holds them all."""
+    """Angles at one scale, for a frame reduced by `factor`. `shape` is odd, and holds them all.
+
+    A perfect match has `worst_score` at the nearest sample, angle and scale.
+    """
 
     factor: int
     scale: float
     angles: Array
     shape: Shape
+    worst_score: float
 
 
 class Bank:
@@ -80,18 +84,21 @@ class Bank:
         hull = np.stack([y, x])[:, ends | np.roll(ends, -1)]
         # Blocks are finest, and so steps smallest, just below a scale at which they double.
         step = model.steps(coarsest * (1 if least == most else 0.8))[1]
-        for scale in np.exp(_middles(log(least), log(most), step)).clip(least, most).tolist():
+        scales = np.exp(_middles(log(least), log(most), step)).clip(least, most).tolist()
+        for scale in scales:
             factor = 1 if coarsest == 1 else 2 ** max(floor(log2(_COARSER * coarsest * scale)), 0)
             angles = _middles(first, last, model.steps(factor / scale)[0])
             extent = abs(similarity(angles, scale / factor) @ hull).max(axis=(0, 2))
             shape = tuple(2 * ceil(x) + 1 for x in extent)
-            yield BankPart(factor, scale, angles, shape)
+            worst = model.worst_score(factor, scale, angles[0] - first, scales[0] / least)
+            worst = min(worst, model.nearest_level(factor / scale).self_score)
+            yield BankPart(factor, scale, angles, shape, worst)
 
     def _peaks(
         self, image: PoseImage, part: BankPart, threshold: float, most: int | None
     ) -> PoseRows:
         level = self._model.nearest_level(part.factor / part.scale)
-        least = max(level.least_score(threshold) * level.self_score * (1 - _LOSS), _LOSS)
+        least = max(level.least_score(threshold) * part.worst_score * (1 - _LOSS), _LOSS)
         margins = tuple(n // 2 for n in part.shape)
         is_valid = self._options.mode == "valid"
         values = image.surrounded(part.factor, margins) if is_valid else image.levels[part.factor]
@@ -116,7 +123,7 @@ class Bank:
 
     def _rendered(self, part: BankPart, some: slice) -> Jobs:
         angles, shape = part.angles[some], part.shape
-        values, weights = self._model.rendered(angles, np.array([part.scale]), part.factor, shape)
+        values, weights = self._model.rendered(angles, part.scale, part.factor, shape)
         empty = ~weights.any(axis=(1, 2))
         broken, channels = empty if empty.any() else None, values.shape[1]
         bank = Template(

@@ -17,7 +17,7 @@ from gpuncc._tasks.poses.image import PoseImage
 from gpuncc._tasks.poses.model import PoseModel, TemplateLevel
 from gpuncc._tasks.poses.overlap import without_overlaps
 from gpuncc._tasks.poses.rows import PoseRanges, PoseRows
-from gpuncc._tasks.poses.spin import Spinner, is_round
+from gpuncc._tasks.poses.spin import Spinner, hub_of
 
 # What a fit that stops early may lack of its score.
 _UNFINISHED = 0.03
@@ -34,8 +34,9 @@ class PoseDescent:
         self.model, self._ranges, self._options = model, ranges, options
         self.bank = Bank(model, ranges, options, cache)
         self._fits = Cache(4 * len(model.levels), 0)
-        turns = ranges.angles[0] < ranges.angles[1] and is_round(model.levels[-1])
-        self._spinners = {level.factor: Spinner(level, ranges) for level in model.levels if turns}
+        self._spinners = {}
+        if ranges.angles[0] < ranges.angles[1] and (hub := hub_of(model, options)) is not None:
+            self._spinners = {level.factor: Spinner(level, ranges, hub) for level in model.levels}
 
     def poses(
         self, image: PoseImage, threshold: float, max_overlap: float, most: int | None
@@ -53,13 +54,14 @@ class PoseDescent:
                 poses = self._thinned(poses.rows(poses.score > 0).best_first(), 0.5, 0.0)
                 poses = PoseRows.joined([poses, fit(image, spin(image, poses))])
             # Interpolating between blocks wins back only part of what their phase has cost.
-            least = level.least_score(threshold) * max(level.self_score, 0) ** 0.75 - _UNFINISHED
+            least = level.least_score(threshold) * level.self_score**0.75 - _UNFINISHED
             poses = poses.rows(poses.score >= (threshold if level.factor == 1 else least))
             poses = self._distinct(poses.best_first(), level)
             poses = poses.rows(self._is_inside(image, poses, level.factor - 1))
             if level.factor > 1 and 4 * poses.size * prod(level.window) > _WORTH_COMPARING:
                 # The detail that this level lacks can add its share of the variance to a score.
-                poses = self._thinned(poses, max_overlap, 1 - level.retained + _UNFINISHED)
+                margin = 1 - level.retained * level.self_score**0.75 + _UNFINISHED
+                poses = self._thinned(poses, max_overlap, margin)
         return poses
 
     def is_spoilt(self, image: PoseImage, poses: PoseRows) -> Array:

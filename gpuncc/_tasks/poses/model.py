@@ -1,7 +1,8 @@
 """A template at each level of a pyramid, and what its looks say about how to search for it."""
 
 from functools import cached_property
-from math import degrees, prod, sqrt
+from math import ceil, degrees, hypot, prod, sqrt
+from operator import ge
 from typing import NamedTuple
 
 import numpy as np
@@ -23,17 +24,24 @@ _SHORTEST_SIDE = 4
 _STEP_LOSS = 0.04
 # ...and moves no sample further than this, so that the fit can make it up.
 _STEP_REACH = 1.25
+# Larger levels are rarely the coarsest, and slow to turn.
+_MOST_TURNED = 2**12
+# The angles at which a template is tried against itself, and its shifts in blocks.
+_TRIAL_ANGLES = np.array([0.0, 17, 38, 64])
+_TRIAL_SHIFTS = np.array([(0.5, 0.5), (0.5, -0.5), (-0.5, 0.5), (-0.5, -0.5)])
 # Edges are summed on a level of at most this many samples, where there is less noise.
 _EDGE_SAMPLES = 2**15
 
 
 class TemplateLevel(NamedTuple):
-    """Means of blocks of `factor` samples a side, centred in the template to half a sample.
+    """Means of blocks of `factor` samples a side.
 
     Attributes
     ----------
     values : (C, h, w) float32
     weights : (h, w) float64, or None
+    offset : (2,)
+        The blocks' centre, from the template's.
     retained
         The share of the template's variance that the means have.
     self_score
@@ -43,6 +51,7 @@ class TemplateLevel(NamedTuple):
     factor: int
     values: Array
     weights: Array | None
+    offset: Array
     retained: float
     self_score: float
 
@@ -79,11 +88,12 @@ class PoseModel:
         while not exhaustive and min(self.window) >= 2 * _SHORTEST_SIDE * self.levels[-1].factor:
             level = self._level(2 * self.levels[-1].factor)
             count = prod(level.window) if level.weights is None else np.count_nonzero(level.weights)
-            if (
-                not np.greater_equal((count, level.self_score, level.retained), _USABLE)
-                .all(1)
-                .any()
-            ):
+            # Thin lines along the axes match themselves far better upright than turned.
+            if prod(level.window) <= _MOST_TURNED:
+                turned = self.worst_score(level.factor, 1.0, 0.0, 1.0)
+                level = level._replace(self_score=min(level.self_score, turned))
+            merits = (count, level.self_score, level.retained)
+            if not any(all(map(ge, merits, least)) for least in _USABLE):
                 break
             self.levels.append(level)
 
@@ -103,16 +113,24 @@ class PoseModel:
             steps.append(2 * half * min(factor / level.factor, 1))
         return degrees(steps[0]), steps[1]
 
+    def worst_score(self, factor: int, scale: float, turn: float, growth: float) -> float:
+        """Reduced, against itself half a block away, turned by `turn` and scaled by `growth`."""
+        shape = (ceil(hypot(*self.window) * scale / factor),) * 2
+        own = self.rendered(_TRIAL_ANGLES, scale, factor, shape)
+        other = self.rendered(_TRIAL_ANGLES + turn, scale * growth, factor, shape, _TRIAL_SHIFTS)
+        return min(self._score(a, b, w * (v > 0)) for a, w, b, v in zip(*own, *other, strict=True))
+
     def rendered(
-        self, angle: Array, scale: Array, factor: int, shape: Shape
+        self, angle: Array, scale: float, factor: int, shape: Shape, shift: Array = 0.0
     ) -> tuple[Array, Array]:
         """Values (R, C, *shape) and cover (R, *shape), as in a frame reduced by `factor`."""
         fine = 1 if factor == 1 else 2
-        level = self.nearest_level(0.8 * factor / (fine * scale.max()))
+        level = self.nearest_level(0.8 * factor / (fine * scale))
         weights = np.ones(level.window) if level.weights is None else level.weights
         stack = np.concatenate([level.values * weights, weights[None]], dtype=np.float32)
         matrix = similarity(-angle, factor / (fine * level.factor * scale))
-        offset = (np.array(level.window) - 1) / 2 - matrix @ ((np.multiply(shape, fine) - 1) / 2)
+        middle = (np.multiply(shape, fine) - 1) / 2 + fine * shift
+        offset = (np.array(level.window) - 1) / 2 - (matrix @ middle[..., None])[..., 0]
         resampler = engine_for("resample", HOST, ResampleProblem(HOST, stack.dtype, fill=0))
         sharp = resampler.warp(
             stack[None], Mapping(offset, matrix), (fine * shape[0], fine * shape[1]), "linear"
@@ -136,24 +154,21 @@ class PoseModel:
         blocks = tuple(m // factor for m in self.window)
         values, weights = self._means(factor, tuple(m % factor // 2 for m in self.window), blocks)
         retained = factor**2 * float((self._centred(values, weights) ** 2).sum())
-        # At full size, the blocks are of the template with each sample repeated.
-        fewer, half = tuple(n - 1 for n in blocks), factor // 2
         if factor == 1:
-            v, w = values, weights
+            v, w = values, None if weights is None else weights[1:, 1:]
             between = (v[:, 1:, 1:] + v[:, 1:, :-1] + v[:, :-1, 1:] + v[:, :-1, :-1]) / 4
-            pairs = [((v[:, 1:, 1:], w if w is None else w[1:, 1:]), (between, None))]
+            worst = self._score(v[:, 1:, 1:], between, w)
         else:
-            starts = (((0, 0), (half, half)), ((half, 0), (0, half)))
-            pairs = [
-                (self._means(factor, a, fewer), self._means(factor, b, fewer)) for a, b in starts
-            ]
-        scores = []
-        for (a, w), (b, _) in pairs:
-            a, b = self._centred(a, w), self._centred(b, w)
-            scores.append((a * b).sum() / max(sqrt((a**2).sum() * (b**2).sum()), 1e-30))
-        return TemplateLevel(
-            factor, values, weights, min(max(retained, 1e-6), 1), float(min(scores))
-        )
+            fewer, half, worst = tuple(n - 1 for n in blocks), factor // 2, 1.0
+            for first, second in (((0, 0), (half, half)), ((half, 0), (0, half))):
+                (a, w), (b, _) = (self._means(factor, x, fewer) for x in (first, second))
+                worst = min(worst, self._score(a, b, w))
+        offset = -(np.array(self.window) % factor % 2) / 2
+        return TemplateLevel(factor, values, weights, offset, min(max(retained, 1e-6), 1), worst)
+
+    def _score(self, a: Array, b: Array, weights: Array | None) -> float:
+        a, b = self._centred(a, weights), self._centred(b, weights)
+        return max(float((a * b).sum()) / max(sqrt((a**2).sum() * (b**2).sum()), 1e-30), 0)
 
     def _means(self, factor: int, start: Shape, blocks: Shape) -> tuple[Array, Array | None]:
         if factor == 1:

@@ -10,27 +10,47 @@ import numpy as np
 
 from gpuncc._backend import HOST, Array, Place
 from gpuncc._engines import engine_for
+from gpuncc._engines.interface.options import Options
 from gpuncc._engines.interface.resample import Mapping, ResampleProblem
 from gpuncc._math.outlines import similarity
-from gpuncc._tasks.poses.fit import frame_factors
+from gpuncc._tasks.poses.fit import LevelFit, frame_factors
 from gpuncc._tasks.poses.image import PoseImage
-from gpuncc._tasks.poses.model import TemplateLevel
+from gpuncc._tasks.poses.model import PoseModel, TemplateLevel
 from gpuncc._tasks.poses.rows import PoseRanges, PoseRows, wrapped
 
 # A template is round if the means of its rings have this share of its variance. With less, its
 # angle shows on the reduced frame.
 _ROUND = 0.7
 _REWEIGHTINGS = 4
+_SELF_TURNS = np.linspace(120, 180, 9)
 _ANGLES_TRIED = 2
 # Rings are read this many samples at a time.
 _SAMPLES_AT_ONCE = 2**13
 
 
-def is_round(level: TemplateLevel) -> bool:
-    hub = _hub(level)
+def hub_of(model: PoseModel, options: Options) -> Array | None:
+    """The point, from the template's centre, about which it is round, if there is one."""
+    level = model.levels[-1]
+    hub = _stillest_point(level)
     # A straight edge is a ring too, about a point far away.
-    if (abs(hub) > 0.35 * np.array(level.window)).any():
-        return False
+    if (abs(hub) > 0.35 * np.array(level.window)).any() or not _is_round(level, hub):
+        return None
+    # Teeth and marks pull that point aside. A turn that fits the template onto itself does not.
+    hub, middle = hub * level.factor, (np.array(model.window) - 1) / 2
+    full, ones = model.levels[0], np.ones(len(_SELF_TURNS))
+    present = None if full.weights is None else full.weights[None] > 0
+    image = PoseImage(HOST, full.values[None], present, options, 1)
+    center = middle + hub - similarity(_SELF_TURNS, 1.0) @ hub
+    poses = PoseRows(center, _SELF_TURNS, ones, ones, 0 * ones)
+    for finer in reversed(model.levels):
+        poses = LevelFit(finer, PoseRanges((60, 300), (1, 1)), options, HOST)(image, poses)
+        poses = poses.best_first(None if finer is level else 3)
+    turn = np.eye(2) - similarity(poses.angle[0], 1.0)
+    fixed = np.linalg.solve(turn, poses.center[0] - middle)
+    return fixed if np.hypot(*(fixed - hub)) < 2 * level.factor else hub
+
+
+def _is_round(level: TemplateLevel, hub: Array) -> bool:
     ring = (2 * np.hypot(*(level.points() - hub[:, None, None]))).astype(int).ravel()
     weights = np.ones(len(ring)) if level.weights is None else level.weights.ravel()
     values = level.values.reshape(-1, len(ring))
@@ -40,8 +60,8 @@ def is_round(level: TemplateLevel) -> bool:
     return bool(explained > _ROUND * (values**2 @ weights).sum())
 
 
-def _hub(level: TemplateLevel) -> Array:
-    """The point, from a level's centre, about which a turn changes it least."""
+def _stillest_point(level: TemplateLevel) -> Array:
+    """The point, from a level's centre, about which a small turn changes it least."""
     (y, x), (down, across) = level.points(), level.slopes()
     moment = (across * y - down * x).ravel()
     design, hub = np.stack([across.ravel(), -down.ravel()]), np.zeros(2)
@@ -54,12 +74,12 @@ def _hub(level: TemplateLevel) -> Array:
         miss = residual / np.maximum(steepness, 1e-30)
         typical = np.sum(abs(residual) * steepness) / max(np.sum(steepness**2), 1e-30)
         weights = 1 / (1 + (miss / (2 * typical + 0.1)) ** 2) ** 2
-    return hub.clip(-np.array(level.window) / 2, np.array(level.window) / 2)
+    return hub
 
 
 class Spinner:
-    def __init__(self, level: TemplateLevel, ranges: PoseRanges) -> None:
-        self._level, self._ranges, self._hub = level, ranges, _hub(level)
+    def __init__(self, level: TemplateLevel, ranges: PoseRanges, hub: Array) -> None:
+        self._level, self._ranges, self._hub = level, ranges, (hub - level.offset) / level.factor
         radius = np.hypot(*(np.array(level.window) / 2 + abs(self._hub)))
         count = 8 * ceil(2 * np.pi * radius / 8)
         self._angles = np.arange(count) * (360 / count)

@@ -28,11 +28,24 @@ def gear(y, x):
     return (radius < 38 + 6 * (np.cos(12 * angle) > 0)) & (radius > 12) & ~box(y, x, -2, 2, 0, 16)
 
 
+def worn_gear(y, x):
+    """The same after a twentieth of a turn, but for a missing tooth."""
+    radius, angle = np.hypot(y, x), np.arctan2(y, x)
+    return (radius < 34 + 4.5 * ((np.cos(20 * angle) > 0) & (abs(angle) > 0.15))) & (radius > 11)
+
+
+def cross(y, x):
+    """Thin lines along the axes, of which one arm is short."""
+    return box(y, x, -1, 1, -50, 50) | box(y, x, -50, 43, -1, 1)
+
+
 def needle(y, x):
     return box(y, x, -1.2, 1.2, -45, 45) | (np.hypot(y, x - 42) < 3.5)
 
 
 WINDOWS = {
+    worn_gear: (89, 89),
+    cross: (109, 109),
     bracket: (44, 51),
     plate: (39, 72),
     washer: (110, 112),

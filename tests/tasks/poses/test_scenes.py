@@ -11,21 +11,23 @@ from tests.oracle import oracle
 from tests.tasks.poses.scenes import (
     assert_poses,
     bracket,
+    cross,
     drawn,
     gear,
     needle,
     plate,
     template_of,
     washer,
+    worn_gear,
 )
 
 
-@pytest.mark.parametrize("formula", [bracket, plate, washer, gear, needle])
+@pytest.mark.parametrize("formula", [bracket, plate, washer, gear, worn_gear, needle, cross])
 def test_thin_and_nearly_symmetric_parts_get_their_angle(rng, formula):
-    places = [(70 + 125 * i, 70 + 125 * j) for i, j in np.ndindex(2, 3)]
+    places = [(70 + 135 * i, 70 + 135 * j) for i, j in np.ndindex(2, 3)]
     parts = [(formula, *(p + rng.uniform(-4, 4, 2)), rng.uniform(-180, 180), 1) for p in places]
     poses = gpuncc.PoseMatcher(template_of(formula)).find(
-        drawn((265, 390), parts, 4), threshold=0.9
+        drawn((275, 410), parts, 4), threshold=0.9
     )
     assert_poses(poses, parts, degrees=1 if formula is washer else 0.5)
     assert (np.diff(poses.score) <= 0).all()
