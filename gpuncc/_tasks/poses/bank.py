@@ -108,9 +108,10 @@ class Bank:
         for start in range(0, len(part.angles), count):
             render = partial(self._rendered, part, slice(start, start + count))
             job = self._cache.get((self, part.scale, start), render).peak_job(frames)
-            for _, (number, window, around) in job.candidates(frames, least, 0.0):
-                best = np.argsort(-middle_score(around))[:most] if most else ...
-                found.append((number[best] + start, window[best], middle_score(around)[best]))
+            for _, peaks in job.candidates(frames, least, 0.0):
+                score = middle_score(peaks.around)
+                best = np.argsort(-score)[:most]
+                found.append((peaks.map_number[best] + start, peaks.window[best], score[best]))
         number, window, score = map(np.concatenate, zip(*found, strict=True))
         kept = _angular_peaks(number, window, score, len(part.angles), self._ranges.any_angle)
         return PoseRows(
