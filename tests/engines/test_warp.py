@@ -213,7 +213,9 @@ def test_a_recentred_warp_is_the_same_map(rng, model):
 @both_samplers
 def test_a_window_of_many_blocks(engine, model):
     scene = Scene(model, rows=1, window=(130, 141))
-    scene.image[..., 100, 100] = np.nan
+    scene.image[..., 95:125:3, 90:125:2] = np.nan
+    fitted, expected = (scene.fit(e, max_steps=0) for e in (engine, "portable"))
+    np.testing.assert_allclose(fitted.score, expected.score, rtol=0, atol=2e-6)
     assert scene.error(scene.fit(engine)) < CLOSE
 
 

@@ -179,6 +179,16 @@ def test_unrelated_frames_stay_within_a_sample_and_lost_ones_stay_nan(rng):
     assert np.nanmax(abs(match.position - match.index)) <= 1
 
 
+def test_a_row_depends_on_no_other_and_on_no_thread(rng):
+    frames, template, _ = scene(count=150)
+    frames[::7, 26, 26] = np.nan
+    frames += 0.1 * rng.standard_normal(frames.shape)
+    options = {"nan_policy": "omit", "dtype": "float64"}
+    together = refined(frames, template, workers=3, **options)
+    backwards = refined(frames[::-1], template, workers=1, **options)
+    np.testing.assert_allclose(together, backwards[::-1], rtol=0, atol=1e-11)
+
+
 def test_every_template_in_every_frame():
     frames, template, truth = scene(count=3)
     bank = np.stack([template[:15, :15], template[5:, 3:18]])

@@ -1,6 +1,7 @@
 """Separable filters on patches."""
 
 from gpuncc._engines.cpu.warp.records import (
+    FILL_TILE,
     FILTER_BLOCK,
     LANES,
     FitContext,
@@ -13,8 +14,11 @@ from gpuncc._jit import (
     F32,
     Pointer,
     Value,
+    Variable,
     constant,
+    lane_numbers,
     loop,
+    maximum,
     minimum,
     select,
     subroutine,
@@ -64,30 +68,51 @@ def filter_in_place(fit: FitContext, patch: Pointer, shape: Lengths, taps: Point
 @subroutine()
 def fill(words: Pointer, origin: Value, axes: str, shape: Lengths) -> None:
     """Give each hole the mean of the samples around it, weighted steeply towards the nearest."""
-    fit = FitContext(words, origin, axes)
-    planes, wider = fit.planes, tuple(n + 2 * FILTER_REACH for n in shape)
+    fit, strides = FitContext(words, origin, axes), strides_of(shape, padded=True)[1:]
+    # A large patch mostly has holes only where it leaves the frame.
+    for tile in lines([(n + FILL_TILE - 1) // FILL_TILE for n in (*shape, 1)]):
+        corner = [number * FILL_TILE for number in tile]
+        counts = tuple(minimum(n - c, FILL_TILE) for n, c in zip(shape, corner, strict=True))
+        holes, found = fit.planes.holes + offset_of(corner, strides), Variable(0)
+        for line in lines(counts):
+            for i in loop(0, counts[-1], LANES):
+                flags = holes.load(offset_of(line, strides) + i, LANES) > 0
+                found.set(found | (flags & (lane_numbers(LANES) < counts[-1] - i)).bits())
+        with when(found != 0):
+            _fill_tile(fit, shape, corner, counts)
+
+
+def _fill_tile(fit: FitContext, shape: Lengths, corner: list[Value], counts: Lengths) -> None:
+    planes, wider = fit.planes, tuple(n + 2 * FILTER_REACH for n in counts)
     (size, *strides), (room, *far) = (strides_of(box, padded=True) for box in (shape, wider))
+    lows = [maximum(c - FILTER_REACH, 0) for c in corner]
+    axes = list(zip(corner, counts, shape, lows, strict=True))
+    around = [minimum(c + m + FILTER_REACH, n) - low for c, m, n, low in axes]
+    inset = offset_of([low + FILTER_REACH - c for c, _, _, low in axes], far)
     # The round before the first channel's sums the weights.
     for number in loop(fit.settings.channels + 1):
         sums = planes.work + select(number > 0, room + LANES, 0)
         samples = planes.patch + select(number > 0, number - 1, 0) * size
         for i in loop(0, room, LANES):
             sums[i] = constant(0, F32, LANES)
-        for line in lines(shape):
-            here, there = offset_of(line, strides), offset_of(line, far) + FILTER_REACH * sum(far)
-            for i in loop(0, shape[-1], LANES):
+        for line in lines(around):
+            here = offset_of(lows, strides) + offset_of(line, strides)
+            for i in loop(0, around[-1], LANES):
+                is_out = lane_numbers(LANES) >= around[-1] - i
+                is_out = is_out | (planes.holes.load(here + i, LANES) > 0)
                 value = select(number > 0, samples.load(here + i, LANES), 1)
-                sums[there + i] = select(planes.holes.load(here + i, LANES) > 0, 0, value)
+                sums[inset + offset_of(line, far) + i] = select(is_out, 0, value)
         filter_in_place(fit, sums, wider, Pointer.to(fit.tables.filler, F32))
         with when(number > 0):
-            for line in lines(shape):
-                here, there = offset_of(line, strides), offset_of(line, far)
-                for i in loop(0, shape[-1], LANES):
+            for line in lines(counts):
+                here = offset_of(corner, strides) + offset_of(line, strides)
+                for i in loop(0, counts[-1], LANES):
+                    weight, total = (
+                        x.load(offset_of(line, far) + i, LANES) for x in (planes.work, sums)
+                    )
                     is_hole = planes.holes.load(here + i, LANES) > 0
-                    with when(is_hole.bits() != 0):
-                        weight = planes.work.load(there + i, LANES)
-                        mean = select(weight > 0, sums.load(there + i, LANES) / weight, 0)
-                        samples[here + i] = select(is_hole, mean, samples.load(here + i, LANES))
+                    mean = select(weight > 0, total / weight, 0)
+                    samples[here + i] = select(is_hole, mean, samples.load(here + i, LANES))
 
 
 @subroutine()

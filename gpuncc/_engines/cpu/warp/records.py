@@ -22,6 +22,8 @@ DTYPES = tuple(map(np.dtype, ("u1", "i1", "u2", "i2", "u4", "i4", "f4", "f8")))
 TAP_LANES = 16
 # Work in two passes goes through about this many samples at a time, so that they stay in cache.
 SPLINE_BLOCK, FILTER_BLOCK, SUM_BLOCK = 256, 4096, 2048
+# Holes are filled in tiles of this side, which is a whole number of vectors.
+FILL_TILE = 64
 # After a row's warp come its score, whether it converged, its overlap and its uncertainty.
 FIGURES = 4
 

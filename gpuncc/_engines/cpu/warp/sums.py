@@ -14,7 +14,6 @@ from gpuncc._jit import (
     loop,
     maximum,
     minimum,
-    repeat,
     select,
     subroutine,
     when,
@@ -25,8 +24,6 @@ from gpuncc._math.warp_fit import FLAT, TOLERATED_LEAK, WEAKEST, WORST_LEAK
 _CHAIN = 1024 * LANES
 # Planes that share each load of another. Four sums hide the latency of an addition.
 _AT_ONCE = 4
-# A mean that takes more than this share of an energy has cost it five bits.
-_CANCELLED = 0.97
 
 
 def summed(count: Value, number: int, terms: Callable[[Value], Sequence[Value]]) -> list[Value]:
@@ -59,10 +56,10 @@ def trust(fit: FitContext) -> Value:
 
 
 @subroutine(results=4)
-def residual(words: Pointer, origin: Value, axes: str, weights: Pointer) -> Any:
+def residual(words: Pointer, origin: Value, axes: str, weights: Pointer, rounds: Value) -> Any:
     """Set `pull`. Returns the score, the misfit, the weight and the reference's energy.
 
-    Sums are taken about the last means. If those prove far off, they are taken again.
+    Sums are taken about the last means. A second round makes up for a row that has none yet.
     """
     fit = FitContext(words, origin, axes)
     settings, numbers, channels = fit.settings, fit.numbers, fit.settings.channels
@@ -73,9 +70,7 @@ def residual(words: Pointer, origin: Value, axes: str, weights: Pointer) -> Any:
         return _moments(weights, *sides, settings.samples)
 
     total, t_energy, g_energy, real, imaginary = sums = [Variable(0.0) for _ in range(5)]
-    rounds = Variable(2)
-    with repeat(lambda: rounds > 0):
-        cancels = Variable(0)
+    for _ in loop(rounds):
         for variable in sums:
             variable.set(0)
         for c in loop(channels):
@@ -86,9 +81,6 @@ def residual(words: Pointer, origin: Value, axes: str, weights: Pointer) -> Any:
             t_energy.add(tt - t * t * share)
             g_energy.add(gg - g * g * share)
             real.add(tg - t * g * share)
-            is_off = (t * t * share > _CANCELLED * tt) | (g * g * share > _CANCELLED * gg)
-            cancels.set(select(is_off, 1, cancels))
-        rounds.set((rounds - 1) * cancels)
     for c in loop(channels * (settings.parts - 1)):
         imaginary.add(_sign(c) * moments(c, c ^ 1)[5])
     unlikeness = (t_energy * g_energy / (real * real + imaginary * imaginary)).sqrt()
