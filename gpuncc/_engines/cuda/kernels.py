@@ -98,6 +98,7 @@ class Kernels:
         self.variant, self.block = variant, block
         self._kernel = cache(cupy.RawModule(code=source, options=options).get_function)
         self._granted: set[str] = set()
+        self.most_shared_bytes: int = cupy.cuda.Device().attributes["MaxSharedMemoryPerBlockOptin"]
 
         @lru_cache(maxsize=256)
         def struct(name: str, /, **fields: Any) -> Struct:
@@ -114,7 +115,7 @@ class Kernels:
         kernel = self._kernel(name)
         if shared_bytes and name not in self._granted:
             # Once and for all, so that no thread lowers the limit under another's launch.
-            kernel.max_dynamic_shared_size_bytes = MOST_SHARED_BYTES - kernel.shared_size_bytes
+            kernel.max_dynamic_shared_size_bytes = self.most_shared_bytes - kernel.shared_size_bytes
             self._granted.add(name)
         kernel((count,), (threads or self.block,), arguments, shared_mem=shared_bytes)
 
@@ -125,7 +126,3 @@ class Kernels:
     def threads(self, name: str, count: int, *arguments: Any) -> None:
         """At least `count` threads."""
         self.blocks(name, pieces(count, self.block), *arguments)
-
-    def through_list(self, name: str, windows: int, *arguments: Any) -> None:
-        """For a kernel whose threads take turns through the doubtful among `windows`."""
-        self.threads(name, min(pieces(windows, 2), RESIDENT_THREADS), *arguments)

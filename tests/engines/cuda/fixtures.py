@@ -3,11 +3,20 @@
 import os
 import sys
 from importlib import import_module
+from math import prod
 
 import pytest
 
 from gpuncc._backend.cuda import NoGpuError, device_count
+from gpuncc._engines.cuda.kernels import holds_exactly
 from gpuncc._engines.cuda.scores import scorer as engine
+from gpuncc._engines.cuda.scores.batched import TransformPath
+from gpuncc._engines.cuda.scores.constants import DIRECT_TAPS
+from gpuncc._engines.cuda.scores.direct import DirectPath
+from gpuncc._engines.cuda.scores.scorer import choose_path
+from gpuncc._engines.cuda.scores.tiles import TilePath, shared_samples
+from gpuncc._engines.cuda.scores.tiling import shared_tiling
+from gpuncc._engines.cuda.scores.work import is_masked
 from tests.engines.cuda.stand_in import installed
 from tests.requirements import require_module, require_program
 
@@ -38,11 +47,28 @@ def cupy(request):
     return import_module("cupy")
 
 
-@pytest.fixture(params=["direct", "transforms"])
+def forced(name):
+    """In place of `choose_path`: the path of this name wherever it can serve."""
+
+    def choose(problem, kernels, frame):
+        taps, real = problem.channels * prod(problem.window), kernels.variant.real
+        if is_masked(problem):
+            return choose_path(problem, kernels, frame)
+        if name == "direct" and taps <= DIRECT_TAPS and holds_exactly(real, problem.frame_dtype):
+            return DirectPath(problem, kernels, frame)
+        if name == "tiles" and (
+            cut := shared_tiling(frame, problem.window, shared_samples(kernels))
+        ):
+            return TilePath(problem, kernels, frame, cut)
+        return TransformPath(problem, kernels, frame)
+
+    return choose
+
+
+@pytest.fixture(params=["direct", "tiles", "transforms"])
 def path(request, monkeypatch):
-    """Sends small templates down each of the engine's paths in turn."""
-    if request.param == "transforms":
-        monkeypatch.setattr(engine, "DIRECT_TAPS", 0)
+    """Sends searches down each of the engine's paths in turn."""
+    monkeypatch.setattr(engine, "choose_path", forced(request.param))
     return request.param
 
 

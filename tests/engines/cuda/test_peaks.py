@@ -16,9 +16,10 @@ def smooth(rng, shape, ndim):
     return (values + np.roll(values, (1,) * ndim, range(-ndim, 0))).astype(np.float32)
 
 
+@pytest.mark.parametrize("path", ["tiles", "transforms"], indirect=True)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("shape", [(2500,), (50, 45), (1, 30), (12, 13, 14)])
-def test_peaks_are_those_of_the_maps(cupy, rng, shape, dtype):
+def test_peaks_are_those_of_the_maps(cupy, path, rng, shape, dtype):
     ndim = len(shape)
     frames = smooth(rng, (6, *shape), ndim)
     window = tuple(min(n, 5) for n in shape)
@@ -47,6 +48,23 @@ def test_tiles_give_the_peaks_of_the_whole(cupy, rng, mode):
     np.testing.assert_allclose(tiled.position.get(), whole.position, atol=1e-3)
 
 
+@pytest.mark.parametrize("threshold", [0.3, 0.9999])
+@pytest.mark.parametrize("memory", [None, 60_000])
+@pytest.mark.parametrize("shape", [(2500,), (50, 45), (1, 60), (12, 13, 14)])
+def test_peak_lists_are_the_hosts(cupy, rng, shape, memory, threshold):
+    frames = smooth(rng, (2, *shape), len(shape))
+    frames[1].flat[40] = np.nan
+    template = smooth(rng, tuple(min(n, 9 if len(shape) < 3 else 4) for n in shape), len(shape))
+    expected = gpuncc.Matcher(template).find(frames, threshold=threshold)
+    matcher = gpuncc.Matcher(template, max_memory=memory)
+    found = matcher.find(cupy.asarray(frames), threshold=threshold)
+    assert (len(expected.score) > 0) is (threshold < 0.9)
+    np.testing.assert_array_equal(found.index.get(), expected.index)
+    np.testing.assert_array_equal(found.batch.get(), expected.batch)
+    np.testing.assert_allclose(found.position.get(), expected.position, atol=1e-2)
+
+
+@pytest.mark.slow
 def test_complex_peaks_are_taken_on_the_modulus(cupy, rng):
     frame = noise(rng, (30, 40), "complex64")
     match = gpuncc.Matcher(1j * frame[7:15, 9:19], part="complex").locate(cupy.asarray(frame))

@@ -71,7 +71,7 @@ def test_nvrtc_gives_no_warning_and_no_spill(program, variant, architecture):
 @pytest.mark.parametrize("reverse", [False, True])
 @pytest.mark.parametrize(("program", "variant"), VARIANTS)
 def test_the_trial_passes_in_both_thread_orders(cupy, machine, program, variant, reverse):
-    machine.reverse_threads = reverse
+    machine.reverse_threads, machine.shared_bytes = reverse, MOST_SHARED_BYTES
     program.trial(Place.of(cupy.empty(1)), program.untried(variant))
     assert machine.names("kernel")
 

@@ -11,9 +11,10 @@ import pytest
 import gpuncc
 from gpuncc._backend import Place, relay
 from gpuncc._engines.cuda import kernels, program
-from gpuncc._engines.cuda.scores import PROGRAM, transforms
+from gpuncc._engines.cuda.scores import PROGRAM, scorer, transforms
 from tests.cases import noise
 from tests.engines.cuda import stand_in
+from tests.engines.cuda.fixtures import forced
 from tests.engines.cuda.stand_in import DeviceFault
 from tests.requirements import require_cupy
 
@@ -111,8 +112,9 @@ def test_dtypes_are_cupys(cupy, machine):
 
 
 @pytest.fixture
-def run(cupy, machine, rng):
+def run(cupy, machine, monkeypatch, rng):
     """Runs the transform path on a number of frames. It has passed once before a bug is planted."""
+    monkeypatch.setattr(scorer, "choose_path", forced("transforms"))
     matcher = gpuncc.Matcher(noise(rng, (18, 18)))
 
     def run(count=3):
@@ -138,7 +140,7 @@ def plant(monkeypatch, kernel, change):
     ("kernel", "position", "change", "fault"),
     [
         ("multiply", 2, int, "takes int32, not a host int64"),
-        ("retry", 3, float, "takes float32, not a host float64"),
+        ("repair", 8, float, "takes uint32, not a host float64"),
         ("stage", 5, lambda scales: scales.astype("f4"), "takes reads:float64, not a float32"),
         ("stage", 4, lambda centres: centres.get(), "takes reads:int64, not a host"),
         ("stage", 3, lambda format: np.zeros(1, "i4, i4"), "takes Format"),
@@ -192,11 +194,12 @@ def test_a_planted_early_release_of_a_chunks_buffers(machine, monkeypatch, rng):
     machine.late_faults.clear()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reverse", [False, True])
 def test_a_planted_missing_barrier(cupy, machine, monkeypatch, rng, reverse):
     text = PROGRAM.source().replace("return __syncthreads_or(frail);", "return frail;")
     monkeypatch.setattr(program.Program, "source", lambda self: text)
     monkeypatch.setattr(program, "_proven", {})
     machine.reverse_threads = reverse
-    with pytest.warns(RuntimeWarning, match="scores for a template of shape .3, 5. differ"):
+    with pytest.warns(RuntimeWarning, match="scores by DirectPath differ"):
         gpuncc.ncc(cupy.asarray(noise(rng, 50)), noise(rng, 5))

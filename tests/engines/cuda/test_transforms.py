@@ -1,5 +1,7 @@
 """The transforms keep the kernels' error bounds. A real GPU is the true test."""
 
+from dataclasses import replace
+from math import prod
 from types import SimpleNamespace
 from unittest import mock
 
@@ -8,14 +10,16 @@ import pytest
 import scipy.fft
 
 from gpuncc._backend import Place
-from gpuncc._backend.cache import Cache
-from gpuncc._engines.cuda.kernels import CudaVariant
+from gpuncc._engines.cuda.kernels import BLOCK, CudaVariant, Kernels, struct_layout
+from gpuncc._engines.cuda.scores import PROGRAM
 from gpuncc._engines.cuda.scores.constants import (
     FFT_NORM_ROUNDOFFS,
     FFT_PEAK_ROUNDOFFS,
 )
-from gpuncc._engines.cuda.scores.task import transform_tiling
+from gpuncc._engines.cuda.scores.tables import bin_shape, make_tables
+from gpuncc._engines.cuda.scores.tiling import transform_tiling
 from gpuncc._engines.cuda.scores.transforms import FftPlan, spectrum_shape, transform
+from gpuncc._engines.interface.options import Options
 from tests.cases import hard_frame
 from tests.oracle import IS_EXTENDED
 from tests.requirements import require_cupy
@@ -25,10 +29,45 @@ VARIANTS = [
 ]
 
 
+def by_cufft(cupy, both, variant):
+    problem, shape = SimpleNamespace(place=Place.of(both), options=Options()), both.shape[1:]
+    spectra = transform(problem, both, spectrum_shape(shape, variant.is_complex), variant.complex)
+    product = spectra[:1] * cupy.conj(spectra[1:]) * variant.real.type(1 / prod(shape))
+    return transform(problem, product, shape, variant.value, inverse=True).get()[0]
+
+
+IN_BLOCK = """
+KERNEL correlate_pair(Task task, Value<Real>* both, const Complex* roots, const int* opposites,
+                      Value<Real>* found) {
+    Complex *data = (Complex*)both, *kernel = data + volume(bin_shape(task));
+    transform<false>(kernel, bin_shape(task), roots);
+    correlate(task, data, kernel, {roots, opposites});
+    for (int i = Block::rank(); i < volume(task.padded); i += BLOCK)
+        found[i] = correlation_at(data, i);
+}
+"""
+
+
+def within_a_block(cupy, both, variant):
+    program = replace(PROGRAM, files=("scores/source/task.cu", "scores/source/fft.cu"))
+    macros = (("MASKED", 0), ("FRAME_KIND", 0), ("FRAME_BYTES", 0))
+    source, shape = program.source() + IN_BLOCK, both.shape[1:]
+    kernels = Kernels(source, program.options(variant._replace(macros=macros)), variant, BLOCK)
+    task = np.zeros(1, struct_layout(source, "Task"))
+    task["padded"] = shape
+    tables = make_tables(Place.of(both), bin_shape(shape, variant.is_complex), variant.complex)
+    found = cupy.empty(shape, variant.value)
+    kernels.blocks("correlate_pair", 1, task, both, *tables, found)
+    return found.get()
+
+
 @pytest.mark.skipif(not IS_EXTENDED, reason="the reference needs long doubles")
+@pytest.mark.parametrize(
+    "correlate", [by_cufft, pytest.param(within_a_block, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
 @pytest.mark.parametrize("seed", range(30))
-def test_error_bounds(cupy, variant, seed):
+def test_error_bounds(cupy, variant, seed, correlate):
     rng, ndim = np.random.default_rng(seed), seed % 3 + 1
     frame = tuple(int(n) for n in rng.integers(8, {1: 4097, 2: 130, 3: 24}[ndim], ndim))
     shape = transform_tiling(frame, frame).padded
@@ -39,11 +78,7 @@ def test_error_bounds(cupy, variant, seed):
     f, t = (x / max(abs(x).max(), np.finfo("g").tiny) for x in (f, t))
     f, t = ((x if variant.is_complex else x.real).astype(variant.value) for x in (f, t))
 
-    both = cupy.asarray(np.stack([f, t]))
-    problem = SimpleNamespace(place=Place.of(both), cache=Cache(2, 2**30))
-    spectra = transform(problem, both, spectrum_shape(shape, variant.is_complex), variant.complex)
-    product = spectra[:1] * cupy.conj(spectra[1:]) * variant.real.type(1 / f.size)
-    found = transform(problem, product, shape, variant.value, inverse=True).get()[0]
+    found = correlate(cupy, cupy.asarray(np.stack([f, t])), variant)
 
     f, t = f.astype(np.clongdouble), t.astype(np.clongdouble)
     exact = scipy.fft.ifftn(scipy.fft.fftn(f) * scipy.fft.fftn(t).conj())

@@ -32,11 +32,12 @@ def falls_back_once(cupy, machine, case, cause):
 def test_the_trial_launches_every_kernel_once_for_each_device(cupy, machine, case):
     frames, template, _ = case
     every = kernel_names(PROGRAMS["scores"])
-    for device, expected in ((0, every), (0, {"standardise", "direct", "repair"}), (1, every)):
+    for device, tried in ((0, True), (0, False), (1, True)):
         machine.launches.clear()
         with cupy.cuda.Device(device):
-            gpuncc.ncc(cupy.asarray(frames), template)
-        assert set(machine.names("kernel")) == expected
+            for mask in (None, template > 0):
+                gpuncc.ncc(cupy.asarray(frames), template, mask=mask)
+        assert (set(machine.names("kernel")) == every) is tried
 
 
 def test_kernels_that_do_not_compile(cupy, machine, monkeypatch, case):
@@ -47,7 +48,17 @@ def test_kernels_that_do_not_compile(cupy, machine, monkeypatch, case):
 
 @pytest.mark.parametrize(
     ("kernel", "output"),
-    [("direct", 5), ("multiply", 4), ("slide", 6), ("retry", 4), ("repair", 4), ("fit_peaks", 5)],
+    [
+        ("direct", 5),
+        ("score_tiles", 14),
+        ("multiply", 4),
+        ("normalise", 7),
+        ("normalise_deep", 7),
+        ("mend", 15),
+        ("repair", 4),
+        ("fit_peaks", 5),
+        ("surround", 4),
+    ],
 )
 def test_a_kernel_that_is_slightly_wrong(cupy, machine, monkeypatch, case, kernel, output):
     launch = kernels.Kernels.blocks
@@ -70,4 +81,4 @@ def test_a_full_device_is_no_verdict_on_the_kernels(cupy, machine, case):
         gpuncc.ncc(cupy.asarray(frames), template)
     machine.hidden_limit = None
     assert_keeps_promise(gpuncc.ncc(cupy.asarray(frames), template).get(), expected)
-    assert "direct" in machine.names()[-3:]
+    assert "score_tiles" in machine.names()[-3:]

@@ -2,6 +2,8 @@
 
 # Samples to a warp: enough to dwarf its closing reduction.
 SLICE = 1024
+# Neighbouring windows that a lane sums, and over which it spreads the cost of a scan.
+RUN = 4
 
 # The direct kernel: the most template samples (OpenCV's CUDA matcher turns to FFTs near 250), the
 # frame samples in shared memory (36 KiB in all for complex128, of 48), and windows to a thread.
@@ -11,9 +13,19 @@ DIRECT_WINDOWS = 4
 
 # An FFT correlation of f with t errs by at most the lesser of this many roundoffs times
 # max|f| ‖t‖₁, and this many times ‖f‖₂ ‖t‖₂, beside a harmless few of its own value. On 1,600
-# hard frames pocketfft reached 7.0 and 2.6. tests/engines/cuda/test_transforms.py holds the device
-# under test to both.
+# hard frames pocketfft reached 7.0 and 2.6. tests/engines/cuda/test_transforms.py holds cuFFT and
+# the block's own transform to both.
 FFT_PEAK_ROUNDOFFS = 16
 FFT_NORM_ROUNDOFFS = 8
+
+# The most times that a tile is done again: enough for a few levels of loudness or of offset.
+ROUNDS = 8
+# In instructions, a round costs about as much for each sample as repairing this many taps does,
+# and a repair as much as this many taps beyond its own.
+ROUND_TAPS = 8
+REPAIR_OVERHEAD = 128
+
+# What a frame's `troubles` note: a marked window; a sample that counts and is not finite.
+HAS_MARKS, HAS_POISON = 1, 2
 
 PARTS = ("real", "abs", "complex")

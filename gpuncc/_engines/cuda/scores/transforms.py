@@ -1,16 +1,22 @@
-"""Batched cuFFT transforms between buffers of our own, with plans that the matcher keeps.
+"""Batched cuFFT transforms between buffers of our own, with plans that outlive any matcher.
 
 CuPy's FFT functions would each add a pass (a copy, a normalisation), and its plan cache has no
 limit on bytes and lets two streams share one plan's scratch.
 """
 
+from collections.abc import Callable, Hashable
+from functools import lru_cache
 from math import prod
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gpuncc._backend import Array, Shape
+from gpuncc._backend.cache import Cache
+from gpuncc._backend.memory import CACHE_BYTES, CACHE_SHARE
 from gpuncc._engines.interface.scores import Problem
+
+T = TypeVar("T")
 
 _TYPES = {
     ("float32", "complex64"): "CUFFT_R2C",
@@ -56,6 +62,24 @@ def transform(
 ) -> Array:
     """The transforms of `source` (count, z, y, x), as (count, *shape). An inverse spoils it."""
     target = problem.place.empty((source.shape[0], *shape), dtype)
-    key = ("cufft", problem.place.lane(), source.shape, source.dtype, shape, dtype)
-    problem.cache.get(key, lambda: FftPlan(source, target)).run(source, target, inverse=inverse)
+    key = (source.shape, source.dtype, shape, dtype)
+    plan = kept_on_device(problem, key, lambda: FftPlan(source, target))
+    plan.run(source, target, inverse=inverse)
     return target
+
+
+def kept_on_device(problem: Problem, key: Hashable, build: Callable[[], T]) -> T:
+    """A plan or a table, which depends on shapes alone. Each stream has its own."""
+    limit = problem.options.max_memory
+    store = _store(CACHE_BYTES if limit is None else min(CACHE_BYTES, int(limit * CACHE_SHARE)))
+    return store.get((problem.place.lane(), key), build)
+
+
+def forget_plans() -> None:
+    _store.cache_clear()
+
+
+# Tasks lower `max_memory` for their inner searches, so a process may use a few limits.
+@lru_cache(maxsize=4)
+def _store(most_bytes: int) -> Cache:
+    return Cache(64, most_bytes)

@@ -19,6 +19,7 @@ import numpy as np
 
 from gpuncc._backend import fft, relay
 from gpuncc._engines.cuda import program
+from gpuncc._engines.cuda.scores import transforms
 from tests.engines.cuda.stand_in import allowed, arrays, hardware, launch
 from tests.engines.cuda.stand_in.hardware import DeviceFault, machine
 from tests.requirements import require_cupy
@@ -123,6 +124,8 @@ def installed():
         stack.enter_context(mock.patch.object(fft, "_latest", type(fft._latest)()))
         stack.callback(relay._copy_streams.cache_clear)
         relay._copy_streams.cache_clear()
+        stack.callback(transforms.forget_plans)
+        transforms.forget_plans()
         fresh = hardware.switch_on()
         stack.callback(hardware.switch_off)
         yield fresh

@@ -45,7 +45,6 @@ static std::function<void()> kernel_body;
 static unsigned long long posted[2][MOST_THREADS];
 
 // The launch's shared memory: the dynamic part, and the size of all that it has reached.
-constexpr size_t MOST_SHARED_BYTES = 1 << 16;
 static void* dynamic;
 static size_t shared_bytes;
 static int launches;
@@ -97,7 +96,8 @@ static const char* run_block(bool reversed) {
         for (int w = 0; w < warps; ++w) {
             const int first = 32 * (reversed ? warps - 1 - w : w);
             do {
-                for (int lane = 0; lane < 32; ++lane) run_thread(first + (reversed ? 31 - lane : lane));
+                for (int lane = 0; lane < 32; ++lane)
+                    run_thread(first + (reversed ? 31 - lane : lane));
                 if (!all_alike(first, 32)) return "only some lanes of a warp reach a shuffle";
             } while (fibers[first].state == AT_SHUFFLE);
         }
@@ -143,7 +143,7 @@ void call(void (*kernel)(Parameters...), void** arguments, std::index_sequence<I
 
 template <class... Parameters>
 const char* launch(void (*kernel)(Parameters...), unsigned grid, unsigned block, void** arguments,
-                   bool reversed, size_t dynamic_bytes) {
+                   bool reversed, size_t dynamic_bytes, size_t most_bytes) {
     ++launches, shared_bytes = dynamic_bytes;
     free(dynamic), dynamic = malloc(dynamic_bytes);
     kernel_body = [=] { call(kernel, arguments, std::index_sequence_for<Parameters...>()); };
@@ -156,7 +156,7 @@ const char* launch(void (*kernel)(Parameters...), unsigned grid, unsigned block,
             return fault;
         }
     }
-    return shared_bytes > MOST_SHARED_BYTES ? "too much shared memory for sm_75" : nullptr;
+    return shared_bytes > most_bytes ? "too much shared memory" : nullptr;
 }
 
 }  // namespace stand_in
@@ -177,8 +177,8 @@ NAMED(double, "float64")
 #define EXPORT(kernel)                                                                      \
     extern "C" const char* signature_##kernel() { return stand_in::signature(kernel); }     \
     extern "C" const char* launch_##kernel(unsigned grid, unsigned block, void** arguments, \
-                                           int reversed, int shared_bytes) {                \
-        return stand_in::launch(kernel, grid, block, arguments, reversed, shared_bytes);    \
+                                           int reversed, int bytes, int most) {             \
+        return stand_in::launch(kernel, grid, block, arguments, reversed, bytes, most);     \
     }
 
 #define __noinline__ __attribute__((noinline))
@@ -229,7 +229,7 @@ inline int __any_sync(unsigned mask, int flag) { return __ballot_sync(mask, flag
 inline int __all_sync(unsigned mask, int flag) { return __ballot_sync(mask, !flag) == 0; }
 
 template <class T> T atomicOr(T* bits, T more) { return std::exchange(*bits, *bits | more); }
-template <class T> T atomicMin(T* least, T other) { return std::exchange(*least, min(*least, other)); }
+template <class T> T atomicMin(T* low, T other) { return std::exchange(*low, min(*low, other)); }
 template <class T> T atomicAdd(T* sum, T term) { return std::exchange(*sum, *sum + term); }
 template <class T> T atomicMax(T* most, T other) { return std::exchange(*most, max(*most, other)); }
 
@@ -239,6 +239,9 @@ inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
 inline unsigned __umulhi(unsigned a, unsigned b) { return (unsigned long long)a * b >> 32; }
 inline int __float_as_int(float x) { return stand_in::same_bits<int>(x); }
 inline long long __double_as_longlong(double x) { return stand_in::same_bits<long long>(x); }
+inline int __float2int_rn(float x) { return int(rint(x)); }
+inline long long __double2ll_rn(double x) { return (long long)rint(x); }
+inline long long __mul64hi(long long a, long long b) { return __int128(a) * b >> 64; }
 inline float __int_as_float(int bits) { return stand_in::same_bits<float>(bits); }
 inline double __longlong_as_double(long long bits) { return stand_in::same_bits<double>(bits); }
 template <class T> T rsqrt(T x) { return 1 / sqrt(x); }

@@ -37,6 +37,8 @@ class Machine:
         self.reverse_threads = self.flush_subnormals = False
         # Bytes at which allocation fails, though more was reported free.
         self.hidden_limit = None
+        # A block's shared memory on sm_120. The trials are tested with sm_75's, which is the least.
+        self.shared_bytes = 99 * 2**10
         self.allocator = MemoryPool().malloc
         self.launches, self.waits, self.late_faults, self.plans = [], 0, [], 0
         self.used, self.peak, self.refused = Counter(), 0, 0
@@ -198,6 +200,10 @@ class Device:
     @property
     def mem_info(self):
         return machine().capacity - machine().used[self.id], machine().capacity
+
+    @property
+    def attributes(self):
+        return {"MaxSharedMemoryPerBlockOptin": machine().shared_bytes}
 
     @property
     def compute_capability(self):

@@ -14,7 +14,7 @@ from types import SimpleNamespace
 import numpy as np
 import scipy.fft
 
-from gpuncc._engines.cuda.kernels import MOST_SHARED_BYTES, struct_layout
+from gpuncc._engines.cuda.kernels import struct_layout
 from tests.engines.cuda.stand_in.arrays import ndarray
 from tests.engines.cuda.stand_in.hardware import GARBAGE, DeviceFault, Memory, machine
 
@@ -108,7 +108,7 @@ class RawKernel:
             raise DeviceFault(f"{self.name}: the grid {grid} is past its limit")
         if prod(grid[1:] + block[1:]) != 1 or block[0] % 32 or not 0 < block[0] <= 1024 or kwargs:
             raise DeviceFault(f"{self.name}: the kernels are not written for {grid} x {block}")
-        if shared_mem > min(self.max_dynamic_shared_size_bytes, MOST_SHARED_BYTES):
+        if shared_mem > min(self.max_dynamic_shared_size_bytes, machine().shared_bytes):
             raise DeviceFault(f"{self.name} may not have {shared_mem} bytes of shared memory")
         if len(args) != len(self._parameters):
             raise DeviceFault(f"{self.name} takes {len(self._parameters)} arguments")
@@ -117,7 +117,14 @@ class RawKernel:
         machine().enqueue("kernel", self.name, **uses)
         pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
         with machine().arithmetic():
-            fault = self._launch(grid[0], block[0], pointers, machine().reverse_threads, shared_mem)
+            fault = self._launch(
+                grid[0],
+                block[0],
+                pointers,
+                machine().reverse_threads,
+                shared_mem,
+                machine().shared_bytes,
+            )
         if fault:
             raise DeviceFault(f"{self.name}: {fault.decode()}")
 

@@ -3,6 +3,8 @@
 // A block takes one tile and one template into shared memory. Each window is summed less its own
 // middle sample, so its error depends on its own samples alone. The frames' dtype must fit Real.
 
+#if !MASKED
+
 // Scaled samples of at least this size differ by 0 or by enough that the square is no subnormal:
 // 2^-36 has steps of 2^-59. An energy of 0 then proves a window flat.
 constexpr Real STURDY_SAMPLE = Real(0x1p-36);
@@ -58,12 +60,6 @@ DEVICE int middle(const Task& task, Int3 shape) {
     return ravel({task.window.z / 2, task.window.y / 2, task.window.x / 2}, shape);
 }
 
-// Each sum errs by `roundoff` times the sum of its terms' sizes, which Cauchy-Schwarz bounds
-// through the energy. The energy of the means, a square, errs twice as much as the energy does.
-DEVICE Estimate estimate_from(Value<Real> numerator, Real energy, Real of_means, Real roundoff) {
-    return {numerator, roundoff * sqrt(energy), energy - of_means, 3 * roundoff * energy};
-}
-
 // Each thread sums DIRECT_WINDOWS windows at once, which share their reads of the template.
 DEVICE void tally_channel(const Task& task, const Value<Real>* patch, Int3 shape,
                           const Value<Real>* unit, const int* corners, Tally* tallies) {
@@ -90,7 +86,7 @@ KERNEL direct(Task task, const void* frames, Format format, const Value<Real>* u
     const int size = volume(task.window), taps = task.channels * size;
     ROLLED for (int i = Block::rank(); i < taps; i += Block::size())
         unit[i] = units[Long(which) * taps + i];
-    const Samples box = frame_samples(frames, format, task, tile.frame, tile.corner);
+    const Samples box = frame_box(task, frames, format, nullptr, tile.frame, tile.corner);
     const bool frail = load_patch(task, box, tile.samples, patch);
 
     const int windows = volume(tile.windows);
@@ -114,11 +110,19 @@ KERNEL direct(Task task, const void* frames, Format format, const Value<Real>* u
         if (i >= windows) break;
         const Real energy = tallies[w].energy;
         const bool sturdy = !frail || energy > STURDY_ENERGY;
-        Estimate estimate =
-            estimate_from(tallies[w].numerator, energy, squared_totals[w] / size, roundoff);
-        if (!sturdy) estimate.spread = 0;
+        // Each sum errs by `roundoff` times the sum of its terms' sizes, which Cauchy-Schwarz
+        // bounds through the energy. The energy of the means, a square, errs twice as much.
+        const Real spread = sturdy ? energy - squared_totals[w] / size : 0;
+        const Estimate estimate = {tallies[w].numerator, roundoff * sqrt(energy), spread,
+                                   3 * roundoff * energy};
         const Int3 corner = tile.corner + unravel(i, tile.windows);
-        judge(task, {maps, doubtful, count}, window_index(task, tile.frame, k, corner), estimate,
-              {sturdy && energy == 0, !isfinite(energy)}, masses[which]);
+        const unsigned window = window_index(task, tile.frame, k, corner);
+        if (!isfinite(energy))
+            store_value(task, maps, window, not_a_number());
+        else if (sturdy && energy == 0)
+            store_value(task, maps, window, 0 * masses[which]);
+        else if (!judge(task, maps, window, estimate, masses[which]))
+            doubtful[atomicAdd(count, 1u)] = window;
     }
 }
+#endif

@@ -3,40 +3,19 @@
 // Samples are taken less the box's own first one, which is exact where it matters, and scaled by
 // the box's own reach, so nothing outside the box has any effect.
 
-template <class T> DEVICE Value<T> totals_of(const Sum<T>* sums) {
-    Value<T> totals;
-    for (int p = 0; p < PARTS; ++p) totals.part[p] = sums[p].total;
-    return totals;
-}
+#if !MASKED
 
-struct Origin {
-    Key part[PARTS];
-};
-
-// These two branch on the dtype. Inlined at every use, they would be a third of the code.
-__device__ __noinline__ Origin origin_at(const void* data, Format format, Long sample,
-                                         bool demean) {
-    Origin origin;
-    for (int p = 0; p < PARTS; ++p)
-        origin.part[p] = demean ? fetch(data, format, sample, p) : zero_key(format);
-    return origin;
-}
-
-template <class T>
-__device__ __noinline__ Value<T> deviation_at(const void* data, Format format, Long sample,
-                                              Origin origin, T scale) {
-    Value<T> v;
-    for (int p = 0; p < PARTS; ++p)
-        v.part[p] = deviation(fetch(data, format, sample, p), origin.part[p], format, scale);
-    return v;
-}
-
-// Calls visit(tap, at, scaled deviation from the origin) on the team's share of one channel.
+// Calls visit(tap, at, scaled deviation from the first sample) on the team's share of one channel.
 template <class Team, class T, class Visit>
 DEVICE void visit_channel(const Task& task, Samples box, int channel, T scale, Visit visit) {
-    const Origin origin = origin_at(box.data, box.format, box.index(channel, {}), task.demean);
+    Key origin[PARTS];
+    for (int p = 0; p < PARTS; ++p)
+        origin[p] = task.demean ? box(channel, {}, p) : zero_key(box.format);
     walk(Team::rank(), volume(task.window), Team::size(), task.window, [&](int tap, Int3 at) {
-        visit(tap, at, deviation_at(box.data, box.format, box.index(channel, at), origin, scale));
+        Value<T> v;
+        for (int p = 0; p < PARTS; ++p)
+            v.part[p] = deviation(box(channel, at, p), origin[p], box.format, scale);
+        visit(tap, at, v);
     });
 }
 
@@ -69,10 +48,10 @@ DEVICE void visit_demeaned(const Task& task, Samples box, T scale, Visit visit) 
     }
 }
 
-// A block for each template: less its mean and scaled to a norm of 1, into `units` and, if given,
-// into the corner of `planes` (G, K, C, *padded). `masses` receives the 1-norms.
+// A block for each template: less its mean and scaled to a norm of 1, into `units`.
+// `masses` receives the 1-norms.
 KERNEL standardise(Task task, const void* templates, Format format, const bool* broken,
-                   Value<Real>* units, Value<Real>* planes, Real* masses) {
+                   Value<Real>* units, Real* masses) {
     const Long first = Long(blockIdx.x) * task.channels;
     const Samples box = {templates, format, first * volume(task.window), task.window};
     const double scale = scale_for(reach_of<Block, double>(task, box));
@@ -81,10 +60,9 @@ KERNEL standardise(Task task, const void* templates, Format format, const bool* 
                           [&](int, int, Int3, Value<double> v) { energy.add(power(v)); });
     const double norm = sqrt(sum_over<Block>(energy.total)), inverse = norm > 0 ? 1 / norm : 0;
     double mass = 0;
-    visit_demeaned<Block>(task, box, scale, [&](int channel, int tap, Int3 at, Value<double> v) {
+    visit_demeaned<Block>(task, box, scale, [&](int channel, int tap, Int3, Value<double> v) {
         const Value<Real> unit = times<Real>(v, inverse);
         units[(first + channel) * volume(task.window) + tap] = unit;
-        if (planes) planes[(first + channel) * volume(task.padded) + ravel(at, task.padded)] = unit;
         mass += sqrt(power(unit));
     });
     mass = sum_over<Block>(mass);
@@ -121,16 +99,21 @@ DEVICE Value<Real> exact_score(const Task& task, Samples box, const Value<Real>*
     return score_of(task, box, reach_of<Warp, double>(task, box), unit);
 }
 
-// A warp for each doubtful window. The host never learns their number: the grid is fixed, and its
-// warps take turns through the list.
-KERNEL repair(Task task, const void* frames, Format format, const Value<Real>* units, Real* maps,
-              const unsigned* doubtful, const unsigned* count) {
-    ROLLED for (unsigned i = Warp::index(); i < *count; i += gridDim.x * (blockDim.x / 32)) {
-        if (doubtful[i] == SETTLED) continue;
-        const Window window = window_at(task, doubtful[i]);
-        const Value<Real> score =
-            exact_score(task, frame_samples(frames, format, task, window.frame, window.corner),
-                        units + Long(window.which) * task.channels * volume(task.window));
-        if (Warp::rank() == 0) store(task, maps, doubtful[i], score);
-    }
+DEVICE void repair_window(const Task& task, const void* frames, Format format,
+                          const Value<Real>* units, Real* maps, unsigned index) {
+    const Window window = window_at(task, index);
+    const Value<Real> score =
+        exact_score(task, frame_box(task, frames, format, nullptr, window.frame, window.corner),
+                    units + Long(window.which) * task.channels * volume(task.window));
+    if (Warp::rank() == 0) store(task, maps, index, score);
 }
+
+// A warp for each doubtful window from `first` to `end` in the list. The host never learns their
+// number: the grid is fixed, and its warps take turns.
+KERNEL repair(Task task, const void* frames, Format format, const Value<Real>* units, Real* maps,
+              const unsigned* doubtful, const unsigned* count, unsigned first, unsigned end) {
+    const unsigned warps = gridDim.x * (blockDim.x / 32);
+    ROLLED for (unsigned i = first + Warp::index(); i < min(*count, end); i += warps)
+        repair_window(task, frames, format, units, maps, doubtful[i]);
+}
+#endif

@@ -1,176 +1,225 @@
-// Window sums of the staged planes, one axis at a time, and the scores that follow from them.
+// The spreads of all windows of a staged plane, from sums that are exact.
 //
-// Sums are doubles that run along an axis, and restart every `segment` windows to bound their
-// drift. On a leading axis a thread takes a column, and on the last a warp takes a row, so
-// neighbouring threads always read neighbouring addresses.
+// Samples are rounded to fixed point and summed as integers, which wrap. So running sums cannot
+// drift, and float32 work needs no doubles, which most GPUs run at a small fraction of the rate.
 //
-// Flags travel with the sums. A box is flat if each of its lines is, and their first samples are
-// equal; so a pass turns its own axis's steps into VARIES, and hands on its first sample's others.
+// A warp marches down a strip, and each lane has RUN neighbouring columns of it. A lane holds how
+// much each of its windows exceeds the one to its left, and a scan along the row gives the sums.
+
+#if !MASKED
+
+template <class T> struct FixedPoint;
+
+template <> struct FixedPoint<float> {
+    typedef int Sample;
+    typedef Bits Square;
+
+    static DEVICE Sample round(float x) { return __float2int_rn(x); }
+    static DEVICE Square product(Sample a, Sample b) { return Long(a) * b; }
+    static DEVICE Square product(Long a, Sample b) { return Bits(a) * b; }
+    static DEVICE float value(Square x) { return float(x); }
+    // The bits of a sample that leave room for the sums of 2^doublings of them.
+    static DEVICE int bits(int doublings) { return min(29, (61 - doublings) / 2); }
+};
+
+template <> struct FixedPoint<double> {
+    typedef Long Sample;
+    struct Square {
+        Bits low, high;
+
+        DEVICE Square operator+(Square b) const {
+            return {low + b.low, high + b.high + (low + b.low < low)};
+        }
+        DEVICE Square operator-(Square b) const {
+            return {low - b.low, high - b.high - (low < b.low)};
+        }
+    };
+
+    static DEVICE Sample round(double x) { return __double2ll_rn(x); }
+    static DEVICE Square product(Long a, Long b) { return {Bits(a) * b, Bits(__mul64hi(a, b))}; }
+    static DEVICE double value(Square x) { return x.high * 0x1p64 + x.low; }
+    static DEVICE int bits(int doublings) { return min(52, 60 - doublings); }
+};
+
+typedef FixedPoint<Real> Fixed;
+
+DEVICE Long from_lane(Long value, int lane) { return __shfl_sync(ALL_LANES, value, lane); }
+DEVICE Bits from_lane(Bits value, int lane) { return __shfl_sync(ALL_LANES, value, lane); }
+DEVICE FixedPoint<double>::Square from_lane(FixedPoint<double>::Square value, int lane) {
+    return {from_lane(value.low, lane), from_lane(value.high, lane)};
+}
 
 struct Moments {
-    Value<double> total;
-    double energy;
+    Long total[PARTS];
+    Fixed::Square energy;
 
-    template <class Combine> DEVICE void combine(Moments other, Combine with) {
-        for (int p = 0; p < PARTS; ++p) total.part[p] = with(total.part[p], other.total.part[p]);
-        energy = with(energy, other.energy);
+    template <int SIGN> DEVICE void add(Moments other) {
+        for (int p = 0; p < PARTS; ++p) total[p] += SIGN * other.total[p];
+        energy = SIGN > 0 ? energy + other.energy : energy - other.energy;
     }
-    DEVICE void add(Moments other) { combine(other, [](double a, double b) { return a + b; }); }
-};
-
-// The sums so far: those of the last pass or, where `totals` is null, the planes themselves.
-struct Summed {
-    const Value<Real>* planes;
-    const Value<double>* totals;
-    const double* energies;
-
-    DEVICE Moments operator[](Long i) const {
-        if (totals) return {totals[i], energies[i]};
-        Value<double> v;
-        for (int p = 0; p < PARTS; ++p) v.part[p] = planes[i].part[p];
-        return {v, power(v)};
-    }
-
-    // What a running sum gains as sample `i` enters and, if `full`, the one `back` before leaves.
-    DEVICE Moments change(Long i, Long back, bool full) const {
-        Moments gain = (*this)[i];
-        if (full) gain.combine((*this)[i - back], [](double a, double b) { return a - b; });
-        return gain;
+    DEVICE Moments of_lane(int lane) const {
+        Moments other;
+        for (int p = 0; p < PARTS; ++p) other.total[p] = from_lane(total[p], lane);
+        other.energy = from_lane(energy, lane);
+        return other;
     }
 };
 
-// (outer, length, inner) becomes (outer, windows, inner).
-struct Pass {
-    int axis, outer, length, inner, window, windows, segment;
+// The fixed point of one tile: staged samples count in steps of `quantum`.
+struct Grid {
+    Real per_unit, quantum, share;
+    int size;
+
+    DEVICE Grid(const Task& task, Real peak) : size(volume(task.window)) {
+        per_unit = scalbn(scale_for(fmax(peak, Real(0x1p-30))), Fixed::bits(32 - __clz(size)) - 1);
+        quantum = 1 / per_unit, share = task.demean ? Real(1) / size : 0;
+    }
+
+    DEVICE Moments of(Value<Real> v) const {
+        Moments moments = {};
+        for (int p = 0; p < PARTS; ++p) {
+            const Fixed::Sample sample = Fixed::round(v.part[p] * per_unit);
+            moments.total[p] = sample;
+            moments.energy = moments.energy + Fixed::product(sample, sample);
+        }
+        return moments;
+    }
+
+    // The sums are first moved, exactly, to a pivot near the mean, so that little cancels.
+    DEVICE Real spread(Moments sums) const {
+        Real of_means = 0;
+        for (int p = 0; p < PARTS; ++p) {
+            const Fixed::Sample pivot = Fixed::round(Real(sums.total[p]) * share);
+            const Long rest = sums.total[p] - Long(pivot) * size;
+            sums.energy = sums.energy - Fixed::product(sums.total[p] + rest, pivot);
+            of_means += Real(rest) * Real(rest) * share;
+        }
+        return (Fixed::value(sums.energy) - of_means) * quantum * quantum;
+    }
 };
 
-KERNEL slide(Pass pass, const Value<Real>* planes, const Value<double>* totals,
-             const double* energies, const unsigned char* flags, Value<double>* new_totals,
-             double* new_energies, unsigned char* new_flags) {
-    const unsigned index = blockIdx.x * blockDim.x + threadIdx.x;
-    const int segments = pieces(pass.windows, pass.segment), m = pass.window;
-    const int inner = index % pass.inner, outer = index / pass.inner / segments;
-    if (outer >= pass.outer) return;
-    const int start = index / pass.inner % segments * pass.segment;
-    const int end = min(start + pass.segment, pass.windows) + m - 1;
-    const Summed summed = {planes, totals, energies};
-    const Long back = Long(m) * pass.inner;
-    Moments sums = {};
-    int varies = -1, poison = -1;  // windows that start at or before these have the flag
-    ROLLED for (int i = start; i < end; ++i) {
-        const Long at = (Long(outer) * pass.length + i) * pass.inner + inner;
-        sums.add(summed.change(at, back, i - m >= start));
-        const int noted = flags[at], window = i - m + 1;
-        varies = noted & VARIES ? i : noted & STEP << pass.axis ? i - 1 : varies;
-        poison = noted & POISON ? i : poison;
-        if (window < start) continue;
-        const Long to = (Long(outer) * pass.windows + window) * pass.inner + inner;
-        new_totals[to] = sums.total;
-        new_energies[to] = sums.energy;
-        new_flags[to] = (flags[at - back + pass.inner] & -(2 * STEP << pass.axis)) |
-                        (varies >= window ? VARIES : 0) | (poison >= window ? POISON : 0);
+// The errors of a tile's estimates.
+struct Bounds {
+    Loudness tile;
+    Real of_samples, of_spread;
+
+    DEVICE Bounds(const Task& task, Loudness tile, Grid grid) : tile(tile) {
+        // Staging rounds each sample, and the fixed point does again.
+        const Real root = sqrt(Real(grid.size) * task.channels * PARTS);
+        of_samples = Limits<Real>::roundoff * fmin(tile.peak * root, tile.norm) +
+                     grid.quantum / 2 * root;
+        of_spread = 2 * (task.channels + 8) * Limits<Real>::roundoff;
+    }
+    DEVICE Estimate operator()(Value<Real> numerator, Real spread, Real mass) const {
+        const Real of_transforms = Limits<Real>::roundoff * transform_roundoffs(tile, mass, 1);
+        return {numerator, of_samples + of_transforms, spread, of_spread * spread};
+    }
+};
+
+// Adds or removes one row of the windows from `first` on. `lead` gathers this lane's share of what
+// the first window holds but for its last column, unless the strip `continues` another.
+template <int SIGN>
+DEVICE void take_row(const Value<Real>* row, Grid grid, int m, int first, int end, bool continues,
+                     Moments& lead, Moments* gains) {
+    if (!continues)
+        ROLLED for (int x = first + Warp::rank(); x < first + m - 1; x += 32)
+            lead.add<SIGN>(grid.of(row[x]));
+    UNROLLED for (int v = 0; v < RUN; ++v) {
+        const int x = first + RUN * Warp::rank() + v;
+        if (x < end) gains[v].add<SIGN>(grid.of(row[x + m - 1]));
+        if (x < end && (continues || x > first)) gains[v].add<-SIGN>(grid.of(row[x - 1]));
     }
 }
 
-// Each lane's `gain` plus those of the lanes before it, on top of `carried`, which is then updated.
-DEVICE Moments running_sum(Moments gain, Moments& carried) {
-    for (int distance = 1; distance < 32; distance *= 2)
-        gain.combine(gain, [&](double own, double) {
-            const double earlier = __shfl_up_sync(ALL_LANES, own, distance);
-            return Warp::rank() >= distance ? own + earlier : own;
-        });
-    gain.add(carried);
-    carried.combine(gain, [](double, double sum) { return __shfl_sync(ALL_LANES, sum, 31); });
-    return gain;
+DEVICE Int3 strip_counts(const Task& task, Int3 shape) {
+    return {shape.z, pieces(shape.y, task.strip.y), pieces(shape.x, task.strip.x)};
 }
 
-// The last index up to each lane's own at which `flag` held. Lane 0 is at index `first`.
-DEVICE int last_flagged(bool flag, int first, int& carried) {
-    const unsigned all = __ballot_sync(ALL_LANES, flag);
-    const unsigned so_far = all & ALL_LANES >> (31 - Warp::rank());
-    const int last = so_far ? first + 31 - __clz(so_far) : carried;
-    if (all) carried = first + 31 - __clz(all);
-    return last;
-}
-
-// Calls visit(window, spread) for the windows [start, end) of the row at `row`. The spread is NaN
-// if the window is poisoned, 0 if it is flat, and otherwise positive.
-template <class Visit>
-DEVICE void visit_spreads(const Task& task, Summed summed, const unsigned char* flags, Long row,
-                          int start, int end, Visit visit) {
-    const int m = task.window.x;
-    const double share = task.demean ? 1.0 / volume(task.window) : 0;
-    Moments carried = {};
-    int last_varies = -1, last_step = -1, last_poison = -1;
-    ROLLED for (int first = start; first < end + m - 1; first += 32) {
-        const int i = first + Warp::rank(), window = i - m + 1;
-        const bool inside = window < end;
-        const Moments gain = inside ? summed.change(row + i, m, i - m >= start) : Moments{};
-        const Moments sums = running_sum(gain, carried);
-        const int noted = inside ? flags[row + i] : 0;
-        const int varies = last_flagged(noted & VARIES, first, last_varies);
-        const int step = last_flagged(noted & STEP << 2, first, last_step);
-        const int poison = last_flagged(noted & POISON, first, last_poison);
-        if (!inside || window < start) continue;
-        const double spread = fmax(sums.energy - power(sums.total) * share, 0x1p-1000);
-        const bool flat = varies < window && step <= window;
-        visit(window, poison >= window ? double(not_a_number()) : flat ? 0 : spread);
+// The sum of all lanes' `lead`, and of `own` in the lanes before this one.
+DEVICE Moments sum_before(Moments lead, Moments own) {
+    UNROLLED for (int distance = 1; distance < 32; distance *= 2)
+        lead.add<1>(lead.of_lane(Warp::rank() ^ distance));
+    lead.add<-1>(own);
+    UNROLLED for (int distance = 1; distance < 32; distance *= 2) {
+        const Moments earlier = own.of_lane(max(Warp::rank() - distance, 0));
+        if (Warp::rank() >= distance) own.add<1>(earlier);
     }
+    lead.add<1>(own);
+    return lead;
 }
 
-// The sums so far have planes of shape `held`. A running sum errs
-// by at most `drift` times the largest that it can be.
-struct Rows {
-    Int3 held;
-    int segment;
-    double drift;
-};
-
-// The last pass, a warp for each segment of a row of windows: their spreads, pooled over channels
-// in `pooled` (tiles, *step), and with `numerators` (tiles, K, *padded) their scores.
-KERNEL normalise(Task task, Rows rows, const Value<Real>* planes, const Value<double>* totals,
-                 const double* energies, const unsigned char* flags, double* pooled,
-                 const double* peaks, const Bits* tile_energies, const Value<Real>* numerators,
-                 const Real* masses, Real* maps, unsigned* doubtful, unsigned* count) {
-    const Int3 shares = {task.step.z, task.step.y, pieces(task.step.x, rows.segment)};
-    const int index = Warp::index() / volume(shares);
-    if (index >= tile_count(task)) return;
-    const Tile tile = tile_at(task, index);
-    const Int3 share = unravel(Warp::index() % volume(shares), shares);
-    const int start = share.x * rows.segment, end = min(start + rows.segment, tile.windows.x);
-    if (share.z >= tile.windows.z || share.y >= tile.windows.y || start >= end) return;
-
-    // No window has more energy than `loudest`. Staging moved it by a roundoff of its root.
-    constexpr Real roundoff = Limits<Real>::roundoff;
-    const double peak = peaks[index], energy = tile_energies[index] * ENERGY_UNIT;
-    const double loudest = fmin(peak * peak * volume(task.window) * task.channels, energy);
-    const Real staging_error = roundoff * sqrt(Real(loudest));
-    const Real error_by_mass = roundoff * FFT_PEAK_ROUNDOFFS * Real(peak);
-    const Real error_by_norm = roundoff * FFT_NORM_ROUNDOFFS * sqrt(Real(energy));
-    // The square of the total errs twice as much as the energy does.
-    const Real spread_error = Real(3 * rows.drift * loudest);
-    const int first_template = template_of(task, tile.frame, 0);
-
-    ROLLED for (int channel = 0; channel < task.channels; ++channel) {
-        const Long row = (Long(index) * task.channels + channel) * volume(rows.held) +
-                         ravel({share.z, share.y, 0}, rows.held);
-        const auto finish = [&](int x, double spread) {
-            const Int3 at = {share.z, share.y, x};
-            const Long slot = Long(index) * volume(task.step) + ravel(at, task.step);
-            if (channel > 0) spread += pooled[slot];
-            if (channel + 1 < task.channels) return void(pooled[slot] = spread);
-            ROLLED for (int k = 0; k < task.bank; ++k) {
-                const Long plane = Long(index) * task.bank + k;
-                const Real mass = masses[first_template + k];
-                const Estimate estimate = {
-                    numerators[plane * volume(task.padded) + ravel(at, task.padded)],
-                    staging_error + fmin(error_by_mass * mass, error_by_norm), Real(spread),
-                    spread_error};
-                judge(task, {maps, doubtful, count},
-                      window_index(task, tile.frame, k, tile.corner + at), estimate,
-                      {spread == 0, bool(isnan(spread))}, mass);
+// Sums one strip's windows over y and x, within `shape`. For each 32 RUN windows of a row, from
+// `at` on, it calls visit(at, offset, sums) on each, and then finish(at, their number).
+// A strip is that wide, or else one row high.
+template <class Visit, class Finish>
+DEVICE void sum_strip(const Task& task, const Value<Real>* plane, Grid grid, Int3 strip, Int3 shape,
+                      Visit visit, Finish finish) {
+    const int top = strip.y * task.strip.y, bottom = min(top + task.strip.y, shape.y);
+    const int left = strip.x * task.strip.x, end = min(left + task.strip.x, shape.x);
+    const Int3 m = task.window;
+    if (top >= bottom) return;
+    Moments lead = {};
+    ROLLED for (int first = left; first < end; first += 32 * RUN) {
+        Moments gains[RUN] = {};
+        ROLLED for (int y = top - m.y + 1; y < bottom; ++y) {
+            const Value<Real>* row = plane + ravel({strip.z, y + m.y - 1, 0}, task.padded);
+            take_row<1>(row, grid, m.x, first, end, first > left, lead, gains);
+            if (y < top) continue;
+            if (y > top)
+                take_row<-1>(row - m.y * task.padded.x, grid, m.x, first, end, false, lead, gains);
+            Moments sums = {};
+            UNROLLED for (int v = 0; v < RUN; ++v) sums.add<1>(gains[v]);
+            sums = sum_before(lead, sums);
+            UNROLLED for (int v = 0; v < RUN; ++v) {
+                sums.add<1>(gains[v]);
+                const int offset = RUN * Warp::rank() + v;
+                if (first + offset < end) visit(Int3{strip.z, y, first}, offset, sums);
             }
-        };
-        visit_spreads(task, {planes, totals, energies}, flags, row, start, end, finish);
+            if (first + 32 * RUN < end) lead = Warp::rank() == 31 ? sums : Moments{};
+            finish(Int3{strip.z, y, first}, min(32 * RUN, end - first));
+        }
     }
 }
+
+// Calls visit(at, spread) for one strip of a tile whose windows are one sample deep. Neighbouring
+// lanes get neighbouring windows, so that their reads and writes coalesce.
+template <class Visit>
+DEVICE void visit_strip(const Task& task, const Value<Real>* plane, Grid grid, Int3 strip,
+                        Int3 windows, Visit visit) {
+    __shared__ Real rows[BLOCK * RUN];
+    Real* spreads = rows + threadIdx.x / 32 * 32 * RUN;
+    const auto keep = [&](Int3, int offset, Moments sums) { spreads[offset] = grid.spread(sums); };
+    sum_strip(task, plane, grid, strip, windows, keep, [&](Int3 at, int count) {
+        __syncwarp();
+        ROLLED for (int x = Warp::rank(); x < count; x += 32)
+            visit(Int3{at.z, at.y, at.x + x}, spreads[x]);
+        __syncwarp();
+    });
+}
+
+// Deeper windows take two steps, by way of `sheets`: the sums over y and x, at every z.
+DEVICE Int3 sheet_shape(const Task& task) { return {task.padded.z, task.step.y, task.step.x}; }
+
+DEVICE void store_sheets(const Task& task, const Value<Real>* plane, Grid grid, Int3 strip,
+                         Int3 windows, Moments* sheets) {
+    const auto keep = [&](Int3 at, int offset, Moments sums) {
+        sheets[ravel(at, sheet_shape(task)) + offset] = sums;
+    };
+    sum_strip(task, plane, grid, strip, windows, keep, [](Int3, int) {});
+}
+
+// Calls visit(at, spread) for the windows of one column, which is numbered within `step`.
+template <class Visit>
+DEVICE void visit_column(const Task& task, const Moments* sheets, Grid grid, int column,
+                         Int3 windows, Visit visit) {
+    const int area = task.step.y * task.step.x, m = task.window.z;
+    const Int3 at = {0, column / task.step.x, column % task.step.x};
+    if (!inside(at, windows)) return;
+    Moments sums = {};
+    ROLLED for (int z = 1 - m; z < windows.z; ++z) {
+        sums.add<1>(sheets[(z + m - 1) * area + column]);
+        if (z > 0) sums.add<-1>(sheets[(z - 1) * area + column]);
+        if (z >= 0) visit(Int3{z, at.y, at.x}, grid.spread(sums));
+    }
+}
+#endif

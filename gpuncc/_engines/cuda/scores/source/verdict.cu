@@ -1,16 +1,10 @@
-// What becomes of an estimated score: it is stored, or listed for another try.
+// What becomes of an estimated score: it is stored, or its window is marked for another try.
 
 // Of the tolerance, a tenth is left for rounding in the last few steps.
 constexpr Real ALLOWED_ERROR = Real(0.9 * TOLERANCE);
 
-// Takes the place of a listed window that has since got its score.
-constexpr unsigned SETTLED = ~0u;
-
-struct Results {
-    Real* maps;
-    unsigned* doubtful;  // indices into `maps`
-    unsigned* count;     // of those
-};
+// Marks that stand in a map until the score is known. An UNDECIDED window may lack overlap, too.
+constexpr int DOUBTFUL = 2, UNDECIDED = 3;
 
 DEVICE unsigned window_index(const Task& task, int frame, int k, Int3 corner) {
     return (frame * task.bank + k) * volume(task.map) + ravel(corner, task.map);
@@ -33,6 +27,15 @@ DEVICE void store_parts(const Task& task, Real* maps, unsigned window, Real real
         maps[2 * Long(window)] = real, maps[2 * Long(window) + 1] = imag;
     else
         maps[window] = real;
+}
+
+DEVICE void store_value(const Task& task, Real* maps, unsigned window, Real value) {
+    store_parts(task, maps, window, value, value);
+}
+
+// A score, or its real part, or a mark.
+DEVICE Real stored(const Task& task, const Real* maps, unsigned window) {
+    return maps[Long(window) << (task.part == PART_COMPLEX)];
 }
 
 DEVICE void store(const Task& task, Real* maps, unsigned window, Value<Real> score) {
@@ -66,18 +69,20 @@ DEVICE bool store_if_sure(const Task& task, Real* maps, unsigned window, Estimat
     return sure;
 }
 
-// What is known exactly about a window: all its samples are equal; one of them is not finite.
-struct Facts {
-    bool flat, poisoned;
+// Stores a score or the mark of doubt, and returns whether it was a score. `mass` is the
+// template's 1-norm: 0 if it is flat, NaN if it is broken.
+DEVICE bool judge(const Task& task, Real* maps, unsigned window, Estimate estimate, Real mass) {
+    if (mass > 0 && store_if_sure(task, maps, window, estimate)) return true;
+    store_value(task, maps, window, mass > 0 ? Real(DOUBTFUL) : mass);
+    return !(mass > 0);
+}
+
+// How loud a tile is once it is staged: the largest modulus, and the 2-norm of all its samples.
+struct Loudness {
+    Real peak, norm;
 };
 
-// `mass` is the template's 1-norm: 0 if it is flat, NaN if it is broken.
-DEVICE void judge(const Task& task, Results results, unsigned window, Estimate estimate,
-                  Facts facts, Real mass) {
-    if (facts.poisoned || isnan(mass))
-        store_parts(task, results.maps, window, not_a_number(), not_a_number());
-    else if (facts.flat || mass == 0)
-        store_parts(task, results.maps, window, 0, 0);
-    else if (!store_if_sure(task, results.maps, window, estimate))
-        results.doubtful[atomicAdd(results.count, 1u)] = window;
+// The error of a correlation by transforms, in roundoffs, from its kernel's 1-norm and 2-norm.
+DEVICE Real transform_roundoffs(Loudness signal, Real mass, Real norm) {
+    return fmin(FFT_PEAK_ROUNDOFFS * signal.peak * mass, FFT_NORM_ROUNDOFFS * signal.norm * norm);
 }
