@@ -54,7 +54,7 @@ class FileFormat(NamedTuple):
 _METAIMAGE = rb"(\xef\xbb\xbf)?(\w+ *=[^\n]*\n\s*){,40}?(NDims|DimSize) *="
 # Packets of MPEG-TS start with G; cameras put four bytes of time before each.
 _VIDEO = (
-    rb"RIFF....AVI |\x1aE\xdf\xa3|....ftyp(?!hei|mif|avi|crx)|YUV4MPEG2|\0\0\x01\xba"
+    rb"RIFF....AVI |\x1aE\xdf\xa3|....ftyp(?!hei|mif|avi|crx)|\0\0\x01\xba"
     rb"|G.\0.{185}G.{187}G|G@\x11.{185}G|....G.{191}G.{191}G.{,190}\0"
 )
 # DICOM is first, since its preamble may be a TIFF header; and MATLAB's may be HDF5.

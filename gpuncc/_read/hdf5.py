@@ -40,15 +40,24 @@ def hdf5_file(path: Path, kind: str) -> Iterator[Any]:
 
 
 def datasets(file: Any, options: ReadOptions) -> dict[str, Any]:
-    """The datasets of numbers, by their paths. Links are followed only if the key names them."""
+    """The datasets of numbers, by their paths. An alias counts only if the key names it."""
     names: list[str] = []
+    links: list[str] = []
     file.visit(names.append)
+    file.visit_links(links.append)
+    for name in links:
+        if target := getattr(file.get(name, getlink=True), "filename", None):
+            if file.get(name) is None:
+                warn(f"{file.filename} links {name!r} to {target}, which is missing or lacks it")
+            names.append(name)
     if options.key and options.key in file:
         names.append(options.key.strip("/"))
     return {
         name: item
         for name in names
-        if getattr(item := file[name], "shape", None) and item.size and holds_numbers(item.dtype)
+        if getattr(item := file.get(name), "shape", None)
+        and item.size
+        and holds_numbers(item.dtype)
     }
 
 

@@ -130,7 +130,7 @@ class Sliced:
         return self.along(0, range(self.shape[0]))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Samples:
-        return self[...]
+        return np.asarray(self[...])
 
     def __getitem__(self, index: Any) -> Samples:
         # NumPy checks the index, and gives the result's shape.

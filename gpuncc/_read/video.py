@@ -17,7 +17,9 @@ from gpuncc._read.options import ReadOptions
 from gpuncc._read.stack import Stack
 
 # The sizes of MPEG-TS packets: plain, with a camera's time stamp, and with error correction.
-_TRANSPORT_PACKETS = (188, 192, 204)
+# Each has the distance from its sync byte to its end. A flag says that it is padded.
+_TRANSPORT_PACKETS = {188: 188, 192: 188, 204: 204}
+_SYNC, _PADDED = 0x47, 0x20
 # An MPEG-4 packet of fewer bytes may hold no picture.
 _PLACEHOLDER = 20
 # FFmpeg's field order for a stream that is not interlaced.
@@ -100,7 +102,7 @@ def _container(path: Path) -> Iterator[Any]:
 def _packets(path: Path, stream: Any) -> list[_Packet]:
     """The packets, which need no decoding, checked against what the header declares."""
     packets, end, damaged = [], 0.0, False
-    container, size = stream.container, path.stat().st_size
+    container = stream.container
     for packet in container.demux():
         if packet.size and packet.stream.index == stream.index:
             if not packet.is_discard:
@@ -113,8 +115,8 @@ def _packets(path: Path, stream: Any) -> list[_Packet]:
     # An AVI's duration is worked out from the length of the file, so it hides a truncation.
     if container.format.name == "avi":
         declared = 0 if _is_whole_riff(path) else float(stream.frames * stream.time_base)
-    if container.format.name == "mpegts" and all(size % each for each in _TRANSPORT_PACKETS):
-        damaged = True
+    if container.format.name == "mpegts" and packets:
+        damaged |= _is_cut_transport_stream(path, stream.index)
     # The last frame's duration may be unknown, and durations are rounded.
     if damaged or end < declared - 2.5 / rate:
         raise ValueError(
@@ -122,6 +124,32 @@ def _packets(path: Path, stream: Any) -> list[_Packet]:
             f"frames in {end:.2f} s; to keep those, run: ffmpeg -i FILE -c:v ffv1 whole.mkv"
         )
     return packets
+
+
+def _is_cut_transport_stream(path: Path, index: int) -> bool:
+    """It declares no length, so its last packet must be whole, and its last frame too."""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 3 * max(_TRANSPORT_PACKETS), 0))
+        tail = file.read()
+    ends = [
+        tail[-last:]
+        for size, last in _TRANSPORT_PACKETS.items()
+        if set(tail[-last::-size]) == {_SYNC}
+    ]
+    # The packet that ends a frame is padded, unless the frame happens to fill it.
+    if not ends or ends[0][3] & _PADDED:
+        return not ends
+    with _container(path) as container:
+        stream = container.streams[index]
+        stream.codec_context.options = {"err_detect": "explode"}
+        failed = False
+        for packet in (each for each in container.demux(stream) if each.size):
+            try:
+                failed = False
+                packet.decode()
+            except require("av", "video").FFmpegError:
+                failed = True
+    return failed
 
 
 def _is_whole_riff(path: Path) -> bool:

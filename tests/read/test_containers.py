@@ -145,6 +145,16 @@ def test_what_was_never_written_is_reported(tmp_path, frames):
     assert_refused(cut(tmp_path / "a.zarr/zarr.json").parent)
 
 
+def test_a_link_to_another_file_is_followed(tmp_path, frames):
+    write_hdf5(tmp_path / "part.h5", {"a": frames})
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["entry/data"] = h5py.ExternalLink("part.h5", "a")
+    check(tmp_path / "a.h5", frames)
+    (tmp_path / "part.h5").unlink()
+    with pytest.warns(UserWarning, match=r"part\.h5, which is missing"):
+        assert_refused(tmp_path / "a.h5", "no array")
+
+
 def test_a_virtual_dataset_needs_its_sources(tmp_path, frames):
     write_hdf5(tmp_path / "part.h5", {"a": frames})
     layout = h5py.VirtualLayout(frames.shape, frames.dtype)
@@ -186,6 +196,11 @@ def test_absurd_sizes_are_refused(tmp_path):
     edit(tmp_path / "a.mat", np.int32([5, 6, 7]).tobytes(), np.int32(huge).tobytes())
     for name in ("a.h5", "a.zarr", "a.npz", "a.mat"):
         assert_refused(tmp_path / name, "declares", (MemoryError, ValueError))
+
+
+def test_a_lone_number(tmp_path):
+    np.savez(tmp_path / "a.npz", a=3.0)
+    assert_same(gpuncc.read(tmp_path / "a.npz"), np.array(3.0))
 
 
 def test_objects_are_never_unpickled(tmp_path, frames):

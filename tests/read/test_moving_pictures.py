@@ -112,6 +112,15 @@ def test_a_transport_stream_may_start_between_key_frames(tmp_path, name, size, c
     assert_refused(path, "truncated")
 
 
+@pytest.mark.parametrize("codec", ["libx264", "mpeg2video"])
+def test_a_transport_stream_that_is_cut_within_its_last_frame(tmp_path, rng, codec):
+    frames = rng.integers(0, 256, (6, 96, 128), np.uint8)
+    path = write_video(tmp_path / "a.ts", frames, codec, "yuv420p")
+    assert len(gpuncc.read(path)) == 6
+    path.write_bytes(path.read_bytes()[: -3 * 188])
+    assert_refused(path, "truncated")
+
+
 def test_a_table_may_be_called_ts(tmp_path):
     (tmp_path / "a.ts").write_text("1\n2\n")
     assert gpuncc.read(tmp_path / "a.ts").tolist() == [1, 2]

@@ -46,11 +46,11 @@ def require_frames(path: Path, header: Any) -> int:
     if syntax is not None and syntax.is_deflated:
         require_length(path, size, DEFLATE_RATIO)
     elif syntax is None or not syntax.is_compressed:
-        require_length(path, header.pixel_element_offset + size)
+        require_length(path, _pixels_offset(header) + size)
     else:
         require_length(path, count * _ITEM_HEADER)
         with path.open("rb") as file:
-            file.seek(_items_offset(header))
+            file.seek(_pixels_offset(header))
             # Compressed frames are items, each of which starts with its length.
             while (item := file.read(_ITEM_HEADER)).startswith(b"\xfe\xff\x00\xe0"):
                 require_length(path, file.seek(int.from_bytes(item[4:], "little"), 1))
@@ -60,7 +60,8 @@ def require_frames(path: Path, header: Any) -> int:
     return count
 
 
-def _items_offset(header: Any) -> int:
+def _pixels_offset(header: Any) -> int:
+    """Where the value of the pixel element starts."""
     implicit = header.pixel_element_is_implicit
     return header.pixel_element_offset + (_ITEM_HEADER if implicit else _ELEMENT_HEADER)
 
@@ -138,7 +139,7 @@ def _through_imagecodecs(path: Path, header: Any, start: int) -> Iterator[Sample
     decode = getattr(require("imagecodecs", f"reading {path}"), name)
     dtype = np.dtype(f"{'ui'[header.PixelRepresentation]}{header.BitsAllocated // 8}")
     with path.open("rb") as file:
-        file.seek(_items_offset(header))
+        file.seek(_pixels_offset(header))
         for encoded in islice(encaps.generate_frames(file, number_of_frames=count), start, None):
             bits = header.BitsStored
             if name == "jpeg2k_decode":

@@ -146,11 +146,12 @@ def _layout(path: Path, tiff: Any, parts: list[Any]) -> tuple[Shape, str, list[A
         shape, axes = (len(parts), *shape), "I" + axes
     if (declared := prod(shape) // key.size) > len(pages):
         raise ValueError(f"{path} is truncated: it has {len(pages)} of the {declared} planes")
-    if absent := sum(page is None or not any(page.databytecounts) for page in pages):
+    present = [page is not None and any(page.databytecounts) for page in pages]
+    if absent := present.count(False):
         each = len(pages) // shape[0]
         count = (len(pages) - absent) // each
         fault = f"{path} lacks {absent} of the {len(pages)} planes that it declares"
-        if len(parts) > 1 or axes[0] != "T" or not count or None in pages[: len(pages) - absent]:
+        if len(parts) > 1 or axes[0] != "T" or not count or any(present[-absent:]):
             raise ValueError(f"{fault}; they are missing from it, or are in another file")
         warn(f"{fault}, as when an acquisition is stopped; the first {count} frames are read")
         shape, pages = (count, *shape[1:]), pages[: count * each]
