@@ -5,7 +5,8 @@ That module's ``engine(problem)`` gives an object with the methods that `interfa
 the same name, or None if it does not cover the problem. `portable` covers everything.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, cached_property
 from importlib import import_module
 from importlib.util import find_spec
@@ -15,14 +16,26 @@ from gpuncc._backend import Place
 from gpuncc._backend.errors import CompileError
 from gpuncc._engines import cpu
 
+_overrides: list[None] = []
+
 
 def engine_for(operation: str, place: Place, problem: Any, *, portable: bool = False) -> Any:
     """The fused engine of `place` if it covers the problem, else the portable one."""
-    name = "portable" if portable else place.abilities.engine
+    name = "portable" if portable or _overrides else place.abilities.engine
     if name == "cpu" and cpu.is_usable() and (fused := _factory(name, operation)(problem)):
         return _WithFallback(fused, lambda: _factory("portable", operation)(problem))
     fused = _factory(name, operation)(problem) if name == "cuda" else None
     return fused or _factory("portable", operation)(problem)
+
+
+@contextmanager
+def portable_only() -> Iterator[None]:
+    """Within this, every thread gets the portable engine: the reference for ``gpuncc check``."""
+    _overrides.append(None)
+    try:
+        yield
+    finally:
+        _overrides.pop()
 
 
 def describe_cpu() -> str:
