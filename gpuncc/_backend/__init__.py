@@ -1,7 +1,8 @@
 """The array-module shim: the only code that asks which library an array is from."""
 
+from gpuncc._backend.limits import usable_cores
 from gpuncc._backend.memory import require_room, size_text
-from gpuncc._backend.place import HOST, Array, DType, Place, Shape, usable_cores
+from gpuncc._backend.place import HOST, Array, DType, Place, Shape
 from gpuncc._backend.source import Source, adopt, is_dask
 from gpuncc._backend.sources import source_digest
 

@@ -2,14 +2,12 @@
 
 import time
 from functools import lru_cache
-from pathlib import Path
+from typing import Any
 
 import psutil
 
+from gpuncc._backend.limits import memory_left
 from gpuncc._backend.place import Place
-
-# A container's limit is invisible to the system-wide figures (cgroup v2, then v1).
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 # How CUDA's libraries say that memory ran out, where CuPy raises no MemoryError: an error's class,
 # attribute and codes. cuFFT gives its "internal error", 5, when it cannot load a plan's kernels.
@@ -51,20 +49,19 @@ def _free_during(place: Place, second: int) -> int:
 
 def free_bytes(place: Place) -> int:
     """Bytes that can still be allocated. Devices that cannot say are taken to be like the host."""
-    if place.kind == "cuda":
-        import cupy
+    if place.kind != "cuda":
+        return int(min(psutil.virtual_memory().available, memory_left()))
+    import cupy
 
-        pool = cupy.get_default_memory_pool()
-        with place.active():
-            free, limit = int(place.device.mem_info[0] + pool.free_bytes()), pool.get_limit()
-            return min(free, int(limit - pool.used_bytes())) if limit else free
-    free = int(psutil.virtual_memory().available)
-    for path in _CGROUP_LIMITS:
-        try:
-            return min(free, int(Path(path).read_text()) - psutil.Process().memory_info().rss)
-        except (OSError, ValueError):
-            continue
-    return free
+    with place.active():
+        free, total = map(int, place.device.mem_info)
+        pool: Any = getattr(cupy.cuda.get_allocator(), "__self__", None)
+        if not hasattr(pool, "free_bytes"):
+            # Another allocator, such as RMM's pool, may hold all that the device calls used, and
+            # does not say how much of that is free. A chunk that does not fit is halved.
+            return total
+        free, limit = free + int(pool.free_bytes()), pool.get_limit()
+        return min(free, int(limit - pool.used_bytes())) if limit else free
 
 
 def require_room(place: Place, size: int, what: str, remedy: str) -> None:

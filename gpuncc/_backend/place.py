@@ -1,6 +1,5 @@
 """Where arrays live: a namespace and a device."""
 
-import os
 import sys
 import threading
 from collections.abc import Hashable
@@ -173,10 +172,3 @@ HOST = Place("host", "cpu", np, "cpu")
 def is_cupy(value: object) -> bool:
     # A program may block the import with a None in sys.modules, which array-api-compat trips over.
     return sys.modules.get("cupy") is not None and array_api_compat.is_cupy_array(value)
-
-
-def usable_cores() -> int:
-    """The cores this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gpuncc
+from gpuncc._backend import Place, require_room
 from gpuncc._backend.memory import is_out_of_memory
 from gpuncc._plan.layout import Layout, Size
 from tests.cases import noise
@@ -110,3 +111,14 @@ def test_cupys_own_errors_are_told_apart():
         assert is_out_of_memory(kind(2))
         assert not is_out_of_memory(kind(1))
     assert not is_out_of_memory(ValueError(2))
+
+
+def test_another_allocators_pool_is_not_taken_for_used_memory(cupy, machine):
+    place, size = Place.of(cupy.zeros(1)), machine.capacity // 4
+    machine.used[0] += machine.capacity - size // 2
+    with pytest.raises(MemoryError):
+        require_room(place, size, "a result", "")
+    cupy.cuda.set_allocator(lambda size: None)
+    require_room(place, size, "a result", "")
+    with pytest.raises(MemoryError):
+        require_room(place, 8 * size, "a result", "")
