@@ -10,7 +10,7 @@ from gpuncc._records import Field, Match, Matches, Pose, Poses, Stabilized, Trac
 if TYPE_CHECKING:
     from gpuncc import compat, plot
     from gpuncc._read import read
-    from gpuncc._tasks.displacement import displacement
+    from gpuncc._tasks.displacement import displacement, strain
     from gpuncc._tasks.poses import PoseMatcher
     from gpuncc._tasks.stabilize import stabilize
     from gpuncc._tasks.tracking import Tracker, track
@@ -34,6 +34,7 @@ __all__ = [
     "plot",
     "read",
     "stabilize",
+    "strain",
     "track",
 ]
 
@@ -41,10 +42,10 @@ __all__ = [
 _HOMES = {
     "PoseMatcher": "_tasks.poses",
     "Tracker": "_tasks.tracking",
-    "stabilize": "_tasks.stabilize",
-    "strain": "_tasks.displacement",
     "displacement": "_tasks.displacement",
     "read": "_read",
+    "stabilize": "_tasks.stabilize",
+    "strain": "_tasks.displacement",
     "track": "_tasks.tracking",
 }
 

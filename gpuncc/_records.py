@@ -23,6 +23,13 @@ class Match:
         The score of that window; its modulus with ``part="complex"``.
     found : (*batch) bool
         ``score > 0``.
+
+    Examples
+    --------
+    >>> import gpuncc
+    >>> match = gpuncc.Matcher([0, 2, 0]).locate([1, 1, 1, 5, 1])
+    >>> match.index.tolist(), bool(match.found)
+    ([2], True)
     """
 
     position: Array
@@ -41,6 +48,13 @@ class Matches:
         As in `Match`, with shapes (rows, ndim), (rows, ndim) and (rows,).
     batch : (rows, number of batch axes) int
         The map that each peak is in.
+
+    Examples
+    --------
+    >>> import gpuncc
+    >>> matches = gpuncc.Matcher([0, 2, 0]).find([[0, 1, 2, 3], [1, 1, 5, 1]], threshold=0.9)
+    >>> matches.batch.tolist(), matches.index.tolist()
+    ([[1]], [[1]])
     """
 
     position: Array
@@ -61,6 +75,13 @@ class Track:
     lost : (T,) bool
     shift : (T, ndim) float
         Movement from ``start``, or else from the first position found, times ``spacing``.
+
+    Examples
+    --------
+    >>> import gpuncc
+    >>> frames = [[0, 2, 0, 0, 0], [0, 0, 0, 2, 0]]
+    >>> gpuncc.track(frames, [0, 2, 0], spacing=1.5).shift.tolist()
+    [[0.0], [3.0]]
     """
 
     position: Array
@@ -88,6 +109,15 @@ class Field:
         Whether the shift can be relied on. None in a field that release 0.1.0 stored.
     gradient : (*grid, ndim, ndim) float, or None without ``warp``
         ∂shift[i] / ∂x[j].
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gpuncc
+    >>> image = np.random.default_rng(0).random((48, 48))
+    >>> field = gpuncc.displacement(image, np.roll(image, 2, axis=1), window=16, search=4)
+    >>> field.shift.shape, round(field.shift[1, 1, 1])
+    ((4, 4, 2), 2)
     """
 
     center: Array
@@ -112,6 +142,15 @@ class Stabilized:
     score : (T,) float
     lost : (T,) bool
         Frames with no sure match, which are passed through unmoved.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gpuncc
+    >>> image = np.random.default_rng(0).random((48, 48))
+    >>> steady = gpuncc.stabilize(np.stack([image, np.roll(image, 2, axis=1)]), image)
+    >>> steady.frames.shape, round(steady.shift[1, 1])
+    ((2, 48, 48), 2)
     """
 
     frames: Array
@@ -135,6 +174,15 @@ class Pose:
     score : (*batch) float
         Between the template and the frame resampled at that pose.
     found : (*batch) bool
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gpuncc
+    >>> image = np.random.default_rng(0).random((48, 48))
+    >>> pose = gpuncc.PoseMatcher(image[8:32, 8:32]).locate(np.rot90(image))
+    >>> pose.center.round(1).tolist(), round(float(pose.angle))
+    ([27.5, 19.5], 90)
     """
 
     center: Array
@@ -156,6 +204,15 @@ class Poses:
         The frame that each is in.
     template : (rows,) int
         The index into a list of templates.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gpuncc
+    >>> image = np.random.default_rng(0).random((48, 48))
+    >>> finder = gpuncc.PoseMatcher([image[:20, :20], image[24:44, 24:44]])
+    >>> sorted(finder.find(np.rot90(image), threshold=0.9).template.tolist())
+    [0, 1]
     """
 
     center: Array

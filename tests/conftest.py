@@ -4,6 +4,8 @@ import pytest
 from benchmarks import datasets
 from tests.cases import METHODS
 
+QUICK_SEEDS = 3
+
 
 @pytest.fixture(params=METHODS)
 def method(request):
@@ -22,3 +24,14 @@ def real_data():
     if folder is None:
         pytest.skip("no real data in ../shared/data; set GPUNCC_TEST_DATA to its folder")
     return folder
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A sweep over `seed` runs its first few seeds among the quick tests, and the rest as slow."""
+    seen = {}
+    for item in items:
+        if "seed" in (given := getattr(getattr(item, "callspec", None), "params", {})):
+            seeds = seen.setdefault(item.function, {})
+            if seeds.setdefault(given["seed"], len(seeds)) >= QUICK_SEEDS:
+                item.add_marker(pytest.mark.slow)

@@ -20,6 +20,7 @@ def modules():
     }
 
 
+@cache
 def nodes(kind):
     return [(m, n) for m, tree in modules().items() for n in ast.walk(tree) if isinstance(n, kind)]
 
@@ -104,8 +105,10 @@ def test_kernels_are_written_one_way():
 
 
 def test_only_the_shim_asks_what_a_place_is():
-    asks = re.compile(r"(place|working)\.kind\b", re.I)
-    askers = {m[0] for m, node in nodes(ast.Attribute) if asks.search(ast.unparse(node))}
+    asks = re.compile(r"(place|working)\.kind$", re.I)
+    askers = {
+        m[0] for m, n in nodes(ast.Attribute) if n.attr == "kind" and asks.search(ast.unparse(n))
+    }
     assert askers == {"_backend"}
 
 

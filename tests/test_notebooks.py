@@ -31,6 +31,7 @@ def test_every_notebook_is_run_and_stored_without_outputs():
         assert not any(cell.get("outputs") for cell in nbformat.read(path, 4).cells)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "real", "printed", "pictures"), RUNS, ids=[run[0] + "-real" * run[1] for run in RUNS]
 )

@@ -17,8 +17,8 @@ from gpuncc._backend.wrappers import fill_values, library_of, unwrapped
 _DLPACK_HOST = (1, 3)
 _DLPACK_CUDA = (2, 13)
 
-# Lazy stacks whose slices have the dtype that they declare, and so need no trial.
-_PLAIN_STACKS = {"dask", "gpuncc", "h5py", "xarray", "zarr"}
+# Libraries whose lazy stacks scale or mask samples as they read them, which only a slice shows.
+_DECODING = {"iris", "netCDF4", "nibabel"}
 
 
 def _unchanged(array: Array) -> Array:
@@ -54,12 +54,13 @@ class Source:
         piece = self.array[(*index, ...)] if index or self.lazy else self.array
         if self.lazy:
             piece = _computed(piece)
-            if self.missing is None and np.ma.is_masked(piece):
+            is_hidden = self.missing is None and np.ma.is_masked(piece)
+            if is_hidden or not np.can_cast(piece.dtype, self.dtype):
                 raise TypeError(
-                    f"a part of this {type(self.array).__name__} is masked, though it began as a "
-                    "plain array; have all its parts be np.ma arrays, or fill them with NaN"
+                    f"this {type(self.array).__name__} says that it holds plain {self.dtype}, but "
+                    f"a part of it is {'masked ' * is_hidden}{piece.dtype}; read it into one array"
                 )
-            piece = np.asarray(np.ma.getdata(piece))
+            piece = np.asarray(np.ma.getdata(piece), self.dtype)
         dtype = readable_dtype(self.dtype)
         if dtype is self.dtype:
             return piece
@@ -162,10 +163,9 @@ def _plain(array: Array) -> Source:
 
 
 def _lazy(stack: Any) -> Source:
-    """One may scale or mask its samples as it reads them, which only a slice shows."""
     shape, fills = tuple(stack.shape), fill_values(stack)
     sample = getattr(stack, "_meta", None) if is_dask(stack) else None
-    if not library_of(stack) & _PLAIN_STACKS and 0 not in shape:
+    if library_of(stack) & _DECODING and 0 not in shape:
         sample = _computed(stack[(*[slice(0, 1)] * len(shape), ...)])
     missing = LazyMask(stack, fills) if fills or np.ma.isMaskedArray(sample) else None
     dtype = stack.dtype if sample is None else sample.dtype

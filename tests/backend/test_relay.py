@@ -10,7 +10,7 @@ from tests.oracle import assert_keeps_promise, oracle
 
 
 @pytest.mark.usefixtures("cupy")
-@pytest.mark.filterwarnings("ignore:.*template is flat")
+@pytest.mark.filterwarnings("ignore:.*template is flat", "ignore:no window has a score")
 @pytest.mark.parametrize("seed", range(60, 72))
 def test_host_frames_stream_with_any_option(seed):
     case = option_case(seed)

@@ -69,17 +69,21 @@ def test_masks_are_honoured(scene, tmp_path, kind):
     assert_keeps_promise(as_template, oracle(frame[::-1], frame, mask=~bad))
 
 
-def test_a_mask_that_turns_up_late_is_refused(scene):
-    frame, bad, template = scene
+@pytest.mark.parametrize(
+    ("decode", "found"),
+    [(lambda x: np.ma.masked_equal(x, FILL), "masked"), (np.float32, "float32")],
+)
+def test_a_stack_whose_slices_are_not_what_it_declares_is_refused(scene, decode, found):
+    frame, _, template = scene
 
-    class Late:
+    class Decoding:
         shape, dtype = frame.shape, frame.dtype
 
         def __getitem__(self, index):
-            return np.ma.array(frame, mask=bad)[index] if bad[index].any() else frame[index]
+            return decode(frame[index])
 
-    with pytest.raises(TypeError, match="part of this Late is masked"):
-        gpuncc.ncc(Late(), template)
+    with pytest.raises(TypeError, match=f"plain int16, but a part of it is {found}"):
+        gpuncc.ncc(Decoding(), template)
 
 
 def test_masked_elements_of_an_argument_are_refused(scene):

@@ -46,7 +46,7 @@ BAD_VALUES = [
     ({"frames": [[1, 2], [3]]}, "frames is ragged"),
     ({"frames": np.ones(20)}, r"frames has shape \(20,\), .* at least 2 axes; pass ndim"),
     ({"frames": np.ones((0, 5)), "mode": "full"}, r"frames has shape \(0, 5\); every searched"),
-    ({"frames": np.ones((9, 11, 3))}, "for colour, pass channel_axis=-1"),
+    ({"frames": np.ones((9, 11, 3))}, "look like colour.*channel_axis=-1"),
     (
         {"template": np.stack([TEMPLATE] * 3), "ndim": 2},
         r"frames \(2,\) and template \(3,\) do not",

@@ -50,7 +50,8 @@ def test_several_matches_or_none(scene):
     scene[25:35, 2:18] = template = scene[5:15, 30:46]
     matches = gpuncc.Matcher(template).find(scene, threshold=0.9)
     assert len(drawn(plot.match, scene, template, matches=matches)[2].patches) == 2
-    assert drawn(plot.match, scene * np.nan, template)[2].get_title() == "No match"
+    with pytest.warns(RuntimeWarning, match="no window has a score"):
+        assert drawn(plot.match, scene * np.nan, template)[2].get_title() == "No match"
 
 
 def test_arrays_on_another_device(scene):

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import gpuncc
+from gpuncc._plan.frames import Frames
+from gpuncc._tasks.dask.shared import SharedSearch
 from tests.cases import noise, option_case
 from tests.oracle import TOLERANCE, assert_keeps_promise
 
@@ -42,7 +44,7 @@ def assert_same_match(lazy, eager):
 
 
 def matchers_in(collection):
-    return {k: v for k, v in dict(collection.dask).items() if isinstance(v, gpuncc.Matcher)}
+    return {k: v for k, v in dict(collection.dask).items() if isinstance(v, SharedSearch)}
 
 
 def unreadable(shape, chunks, dtype="float32"):
@@ -173,9 +175,9 @@ def test_a_huge_job_is_planned_without_reading_anything():
 
 def test_a_scheduler_needs_no_gpu_but_a_worker_does():
     (shared,) = matchers_in(gpuncc.ncc(unreadable((30, 30), 10), np.eye(3))).values()
-    received = pickle.loads(pickle.dumps(shared.copy(shared, device="cuda:99")))
+    received = pickle.loads(pickle.dumps(SharedSearch(shared.whole.state(), device="cuda:99")))
     with pytest.raises((RuntimeError, ValueError), match="cuda:99"):
-        received.scores(np.eye(9))
+        received.whole.scores(Frames.adopt(np.eye(9)))
 
 
 @pytest.mark.parametrize(
@@ -219,7 +221,7 @@ def test_one_matcher_in_the_graph_with_one_thread_by_default(given, used):
     (shared,) = matchers_in(
         matcher.scores(frames) + matcher.locate(frames).score[:, None, None]
     ).values()
-    assert f"workers={used}" in repr(pickle.loads(pickle.dumps(shared)))
+    assert pickle.loads(pickle.dumps(shared)).whole.options.workers == used
 
 
 def test_a_flat_template_warns_once_at_the_call():
@@ -229,6 +231,7 @@ def test_a_flat_template_warns_once_at_the_call():
     assert not scores.compute().any()
 
 
+@pytest.mark.slow
 def test_names_depend_on_the_inputs_and_not_on_the_process():
     call = "gpuncc.ncc(da.ones((9, 9), chunks=4), np.eye(3), mask=np.tri(3)).name"
     program = f"import dask.array as da, numpy as np, gpuncc; print({call})"
@@ -266,6 +269,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_the_cluster_stays_on_this_machine(client):
     def addresses():
         import psutil
@@ -276,26 +280,29 @@ def test_the_cluster_stays_on_this_machine(client):
     assert addresses().union(*client.run(addresses).values()) == {"127.0.0.1"}
 
 
+@pytest.mark.slow
 def test_each_worker_receives_the_matcher_once(client, rng):
     frames, template = noise(rng, (24, 40, 40)), noise(rng, (7, 7))
 
     def watch():
         """Record the matcher of each call on this worker. One sent again would be a new object."""
         import gpuncc
+        from gpuncc._match.search import Search
 
-        scores, seen = gpuncc.Matcher.scores, []
+        scores, seen = Search.scores, []
 
         def recording(self, *arguments, **keywords):
             seen.append(self)
             time.sleep(0.02)
             return scores(self, *arguments, **keywords)
 
-        gpuncc.Matcher.scores, gpuncc.watched = recording, (scores, seen)
+        Search.scores, gpuncc.watched = recording, (scores, seen)
 
     def report():
         import gpuncc
+        from gpuncc._match.search import Search
 
-        gpuncc.Matcher.scores, seen = gpuncc.watched
+        Search.scores, seen = gpuncc.watched
         return len(seen), len(set(map(id, seen)))
 
     client.run(watch)
@@ -305,6 +312,7 @@ def test_each_worker_receives_the_matcher_once(client, rng):
     assert_keeps_promise(scores, gpuncc.ncc(frames, template))
 
 
+@pytest.mark.slow
 def test_a_worker_killed_part_way_changes_nothing(client, rng, tmp_path):
     frames = noise(rng, (12, 40, 40))
     # A named method, so that each new worker does not compile kernels.
