@@ -11,9 +11,9 @@ from gpuncc._engines.cpu.warp.records import (
     DTYPES,
     LANES,
     FitContext,
-    Images,
+    FitImages,
     Lengths,
-    Stack,
+    StridedStack,
     lines,
     offset_of,
     strides_of,
@@ -45,7 +45,7 @@ from gpuncc._math.warp_fit import OUTLIER
 @subroutine()
 def cut(
     wide: Pointer,
-    images: Images,
+    images: FitImages,
     item: Value,
     corner: Lengths,
     shape: Lengths,
@@ -72,12 +72,14 @@ def cut(
                 wide[i] = nothing
     first = wide + offset_of([low - c for low, c in zip(lows, corner, strict=True)], strides)
 
-    def start(stack: Stack) -> Pointer:
+    def start(stack: StridedStack) -> Pointer:
         return (
             Pointer.to(stack.region, U8) + item * stack.item_stride + offset_of(lows, stack.strides)
         )
 
-    def copy(stack: Stack, source: Pointer, target: Pointer, convert: Callable[..., Value]) -> None:
+    def copy(
+        stack: StridedStack, source: Pointer, target: Pointer, convert: Callable[..., Value]
+    ) -> None:
         is_dense = (stack.strides[len(shape) - 1] == source.kind.size) & (counts[-1] >= LANES)
         with branch(is_dense) as ways:
             for way, lanes in zip(ways, (LANES, 0), strict=True):

@@ -70,7 +70,7 @@ def fill(words: Pointer, origin: Value, axes: str, shape: Lengths) -> None:
     """Give each hole the mean of the samples around it, weighted steeply towards the nearest."""
     fit, strides = FitContext(words, origin, axes), strides_of(shape, padded=True)[1:]
     # A large patch mostly has holes only where it leaves the frame.
-    for tile in lines([(n + FILL_TILE - 1) // FILL_TILE for n in (*shape, 1)]):
+    for tile in lines([*((n + FILL_TILE - 1) // FILL_TILE for n in shape), 1]):
         corner = [number * FILL_TILE for number in tile]
         counts = tuple(minimum(n - c, FILL_TILE) for n, c in zip(shape, corner, strict=True))
         holes, found = fit.planes.holes + offset_of(corner, strides), Variable(0)

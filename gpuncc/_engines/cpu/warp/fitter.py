@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuncc._backend import Array, Shape
 from gpuncc._engines.cpu.warp import records
-from gpuncc._engines.cpu.warp.records import LANES, TAP_LANES, Triple, strides_of, whole_vectors
+from gpuncc._engines.cpu.warp.records import LANES, TAP_LANES, ByAxis, strides_of, whole_vectors
 from gpuncc._engines.cpu.warp.rows import fit_rows
 from gpuncc._engines.interface.warp import (
     ROW_DTYPES,
@@ -46,7 +46,7 @@ class CpuWarpFitter:
             problem.model, problem.window, problem.held_axes, problem.reach, checks_bounds()
         )
         self._settings = records.FitSettings(
-            window=_triple(problem.window),
+            window=_by_axis(problem.window),
             samples=prod(problem.window),
             plane=_plane(problem.window),
             channels=problem.channels * parts,
@@ -67,10 +67,10 @@ class CpuWarpFitter:
 
     def prepare(self, images: WarpImages) -> _Prepared:
         values, usable = plain(self._problem, images)
-        flags = records.Stack(_NOWHERE, 0, 0, _triple(()), 0, 0)
+        flags = records.StridedStack(_NOWHERE, 0, 0, _by_axis(()), 0, 0)
         if usable is not None:
             flags = _stack(np.broadcast_to(usable, values[:, 0].shape)[:, None].view(np.uint8))
-        words = records.Images(_triple(values.shape[2:]), _stack(values), flags)
+        words = records.FitImages(_by_axis(values.shape[2:]), _stack(values), flags)
         return _Prepared(WarpImages(values, usable), words)
 
     def fit(
@@ -113,14 +113,16 @@ class CpuWarpFitter:
         return FittedWarps(warp, score, converged > 0, overlap, uncertainty)
 
 
-def _triple(numbers: Shape) -> Triple:
-    return Triple(*(*numbers, 0, 0, 0)[:3])
+def _by_axis(numbers: Shape) -> ByAxis:
+    return ByAxis(*(*numbers, 0, 0, 0)[:3])
 
 
-def _stack(values: Array) -> records.Stack:
+def _stack(values: Array) -> records.StridedStack:
     dtype, parts = records.DTYPES.index(values.real.dtype), 1 + (values.dtype.kind == "c")
     item, channel, *strides = values.strides
-    return records.Stack(region_of(values), item, channel, _triple(tuple(strides)), dtype, parts)
+    return records.StridedStack(
+        region_of(values), item, channel, _by_axis(tuple(strides)), dtype, parts
+    )
 
 
 def _plane(window: Shape) -> int:
@@ -145,7 +147,7 @@ def _tables(
     sincs[..., : 2 * rules.SINC_REACH] = rules.SINCS
     filters = (taps.astype(np.float32) for taps in (rules.PREFILTER, rules.FILLER))
     arrays = _planes(tables.basis(np.float32)), sincs, *filters, tables.bounds, tables.directions
-    words = records.FitTables._make([*map(region_of, arrays), _triple(tables.slots)])
+    words = records.FitTables._make([*map(region_of, arrays), _by_axis(tables.slots)])
     return tables, _Prepared(arrays, words)
 
 
@@ -155,7 +157,7 @@ def _lay_out(settings: records.FitSettings, shape: Shape) -> records.FitScratch:
     channels, count, plane = settings.channels, settings.parameters, settings.plane
     patch = strides_of(shape, padded=True)[0]
     wider, slab, *_ = strides_of([n + 2 * rules.FILTER_REACH for n in shape], padded=True)
-    planes = records.Planes(
+    planes = records.FitPlanes(
         patch=channels * patch + 2 * TAP_LANES,
         holes=patch + 2 * TAP_LANES,
         work=2 * max(channels * patch, wider) + 4 * TAP_LANES,
@@ -170,12 +172,13 @@ def _lay_out(settings: records.FitSettings, shape: Shape) -> records.FitScratch:
     )
     room = max(len(shape) * settings.terms, count + 5, channels)
     numbers = [
-        count * count if name in ("normal", "inverse") else room for name in records.Numbers._fields
+        count * count if name in ("normal", "inverse") else room
+        for name in records.FitNumbers._fields
     ]
     *starts, size = accumulate([4 * n for n in planes] + [8 * n for n in numbers], initial=0)
     split = len(planes)
     return records.FitScratch(
-        records.Planes(*starts[:split]), records.Numbers(*starts[split:]), size
+        records.FitPlanes(*starts[:split]), records.FitNumbers(*starts[split:]), size
     )
 
 

@@ -30,7 +30,7 @@ FIGURES = 4
 Lengths = tuple[Value, ...]
 
 
-class Triple(NamedTuple):
+class ByAxis(NamedTuple):
     """One number for each axis, and then zeros."""
 
     first: Any
@@ -38,29 +38,29 @@ class Triple(NamedTuple):
     third: Any
 
 
-class Stack(NamedTuple):
+class StridedStack(NamedTuple):
     """Images or their flags. Strides are in bytes, and `parts` is 2 if they are complex."""
 
     region: Region
     item_stride: Any
     channel_stride: Any
-    strides: Triple
+    strides: ByAxis
     dtype: Any
     parts: Any
 
 
-class Images(NamedTuple):
+class FitImages(NamedTuple):
     """`usable` has no parts if every sample is."""
 
-    shape: Triple
-    values: Stack
-    usable: Stack
+    shape: ByAxis
+    values: StridedStack
+    usable: StridedStack
 
 
 class FitSettings(NamedTuple):
     """`rotates` says whether the gain is complex. `tolerance` and `largest_span` are floats."""
 
-    window: Triple
+    window: ByAxis
     samples: Any
     plane: Any
     channels: Any
@@ -88,10 +88,10 @@ class FitTables(NamedTuple):
     filler: Region
     bounds: Region
     directions: Region
-    slots: Triple
+    slots: ByAxis
 
 
-class Planes(NamedTuple):
+class FitPlanes(NamedTuple):
     """float32 arrays in scratch.
 
     `reference` has for each channel a plane for each parameter's slope, then one of the window.
@@ -113,7 +113,7 @@ class Planes(NamedTuple):
     spots: Any
 
 
-class Numbers(NamedTuple):
+class FitNumbers(NamedTuple):
     """float64 arrays in scratch, each with room for a warp, a step or a value for each channel."""
 
     warp: Any
@@ -136,8 +136,8 @@ class Numbers(NamedTuple):
 class FitScratch(NamedTuple):
     """Offsets in bytes."""
 
-    planes: Planes
-    numbers: Numbers
+    planes: FitPlanes
+    numbers: FitNumbers
     size: Any
 
 
@@ -162,8 +162,8 @@ class FitCall(NamedTuple):
     settings: FitSettings
     tables: FitTables
     scratch: FitScratch
-    reference: Images
-    moved: Images
+    reference: FitImages
+    moved: FitImages
     rows: FitRows
     weights: Region
     weights_stride: Any
@@ -180,10 +180,10 @@ class FitContext:
         self.window: tuple[Value, ...] = self.settings.window[: self.ndim]
         self.passed = words, origin, axes
         start = Pointer.to(Region(0, 0, self.call.scratch.size), F32, origin)
-        self.planes = Planes(*(start + offset // 4 for offset in self.call.scratch.planes))
+        self.planes = FitPlanes(*(start + offset // 4 for offset in self.call.scratch.planes))
         self.holes_offset = (self.call.scratch.planes.holes - self.call.scratch.planes.patch) // 4
         wide = start.viewed_as(F64)
-        self.numbers = Numbers(*(wide + offset // 8 for offset in self.call.scratch.numbers))
+        self.numbers = FitNumbers(*(wide + offset // 8 for offset in self.call.scratch.numbers))
 
     def slopes(self, channel: Any) -> Pointer:
         settings = self.settings

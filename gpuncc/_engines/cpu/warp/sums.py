@@ -22,7 +22,7 @@ from gpuncc._math.warp_fit import FLAT, TOLERATED_LEAK, WEAKEST, WORST_LEAK
 
 # Samples that are summed in float32 before the sum moves to float64.
 _CHAIN = 1024 * LANES
-# Planes that share each load of another. Four sums hide the latency of an addition.
+# FitPlanes that share each load of another. Four sums hide the latency of an addition.
 _AT_ONCE = 4
 
 
