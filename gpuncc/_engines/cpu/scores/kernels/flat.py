@@ -19,9 +19,10 @@ from gpuncc._engines.cpu.scores.kernels.marks import (
     strides,
     unmark_distant,
 )
+from gpuncc._engines.cpu.scores.kernels.partial import measure_window
 from gpuncc._engines.cpu.scores.kernels.records import USABLE, WINDOWS, Axes, Span
 from gpuncc._engines.cpu.scores.kernels.taps import Taps, whole_window
-from gpuncc._engines.cpu.scores.kernels.window import exact_work, measure_window
+from gpuncc._engines.cpu.scores.kernels.window import exact_work
 from gpuncc._jit import I64, Pointer, Value, Variable, loop, select, when
 
 # The measured work of testing a tile for one level, in tiles: under a box, and under a mask.

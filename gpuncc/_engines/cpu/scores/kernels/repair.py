@@ -12,18 +12,21 @@ from gpuncc._engines.cpu.scores.kernels.finish import (
     write_row,
 )
 from gpuncc._engines.cpu.scores.kernels.flat import uneven_part
-from gpuncc._engines.cpu.scores.kernels.holes import Holes
+from gpuncc._engines.cpu.scores.kernels.holes import Holes, in_work
 from gpuncc._engines.cpu.scores.kernels.marks import WORD, each_bit
+from gpuncc._engines.cpu.scores.kernels.partial import (
+    exact_score_with_holes,
+    quick_score_with_holes,
+)
 from gpuncc._engines.cpu.scores.kernels.records import PENDING, UNSETTLED, Axes, Span
 from gpuncc._engines.cpu.scores.kernels.spread import LEAST_SPREAD
-from gpuncc._engines.cpu.scores.kernels.taps import Taps, whole_window
+from gpuncc._engines.cpu.scores.kernels.taps import Taps
 from gpuncc._engines.cpu.scores.kernels.window import (
     WORK_EXACT,
     WORK_HOLES,
     WORK_PER_WINDOW,
     WORK_PRODUCTS,
     exact_score,
-    exact_score_with_holes,
     window_products,
 )
 from gpuncc._jit import F64, Pointer, Value, Variable, loop, maximum, select, when
@@ -138,39 +141,48 @@ def repair(c: Context, estimate: Estimate, first: Axes, lanes: Value) -> Value:
         with jit.branch(has_holes) as (holed, whole):
             with holed:
                 if c.variant.holes:
-                    work.add(_repair_window(c, estimate, corner, whole_window(c), places, True))
+                    lost = in_work(c, c.hole_sums, first) + lane
+                    work.add(_repair_with_holes(c, estimate, corner, lost, places))
             with whole:
                 # The rows of a four-step tile are all one row of samples.
                 x = first.x + lane + g.four_step * first.y * g.width
                 y = select(g.four_step > 0, 0, first.y)
                 box = uneven_part(c, estimate.size, Axes(first.z, y, x))
-                work.add(_repair_window(c, estimate, corner, box, places, False))
+                work.add(_repair_window(c, estimate, corner, box, places))
     return work
 
 
 def _repair_window(
-    c: Context,
-    estimate: Estimate,
-    corner: Value,
-    box: Span,
-    places: list[Pointer],
-    holes: bool,
+    c: Context, estimate: Estimate, corner: Value, box: Span, places: list[Pointer]
 ) -> Value:
     """Store what gives the right score with the window's inverse norm. Returns the work done."""
-    exact_cost = WORK_HOLES if holes else WORK_EXACT
-    cost, inverse, taps = Variable(exact_cost), c.inverse[corner].to(F64), estimate.taps
+    cost, inverse = Variable(WORK_EXACT), c.inverse[corner].to(F64)
     if c.real != F64:
         # Mostly it is only the numerator that is in doubt, and float32 can redo that.
-        *products, error = window_products(c, corner, box, taps, estimate.scale, holes)
+        *products, error = window_products(c, corner, box, estimate.taps, estimate.scale)
         with when(~estimate.errors._replace(numerator=error).doubtful(inverse, 1.0)):
-            cost.set((1 + holes) * WORK_PRODUCTS)
-            for place, product in zip(places, products, strict=False):
-                place[0] = product
-    with when(cost == exact_cost):
-        scores = (
-            exact_score_with_holes(c, corner, taps) if holes else exact_score(c, corner, box, taps)
-        )
-        for place, score in zip(places, scores, strict=False):
-            place[0] = score / inverse
+            cost.set(WORK_PRODUCTS)
+            _store(places, products, 1.0)
+    with when(cost == WORK_EXACT):
+        _store(places, exact_score(c, corner, box, estimate.taps), inverse)
     depth, height, width = (stop - start for start, stop in zip(*box, strict=True))
     return cost * (c.geometry.channels * depth * height * maximum(width, c.lanes)) + WORK_PER_WINDOW
+
+
+def _repair_with_holes(
+    c: Context, estimate: Estimate, corner: Value, lost: Pointer, places: list[Pointer]
+) -> Value:
+    cost, inverse = Variable(WORK_HOLES), c.inverse[corner].to(F64)
+    if c.real != F64:
+        *scores, error = quick_score_with_holes(c, corner, estimate.taps, estimate.scale, lost)
+        with when(error <= estimate.errors.tolerance):
+            cost.set(2 * WORK_PRODUCTS)
+            _store(places, scores, inverse)
+    with when(cost == WORK_HOLES):
+        _store(places, exact_score_with_holes(c, corner, estimate.taps), inverse)
+    return cost * (c.geometry.channels * c.window_size()) + WORK_PER_WINDOW
+
+
+def _store(places: list[Pointer], parts: list[Value], divisor: Value | float) -> None:
+    for place, part in zip(places, parts, strict=False):
+        place[0] = part / divisor

@@ -19,7 +19,7 @@ class Taps(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """A float64 vector's length of a window's row: its offsets, and the lanes that count.
+    """A vector's length of a window's row: its offsets, and the lanes that count.
 
     `weights` is None if they are all 1.
     """

@@ -21,6 +21,7 @@ from gpuncc._engines.cpu.scores.kernels.marks import (
     set_all,
     unmark_distant,
 )
+from gpuncc._engines.cpu.scores.kernels.partial import measure_window
 from gpuncc._engines.cpu.scores.kernels.records import (
     DONE,
     NOT_FINITE,
@@ -34,7 +35,7 @@ from gpuncc._engines.cpu.scores.kernels.records import (
 )
 from gpuncc._engines.cpu.scores.kernels.taps import taps_of
 from gpuncc._engines.cpu.scores.kernels.task import Task, find_task, report_span
-from gpuncc._engines.cpu.scores.kernels.window import exact_work, measure_window
+from gpuncc._engines.cpu.scores.kernels.window import exact_work
 from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, select, when
 
 # Samples stay if they are within this many times a window's own range of it. Masked float64 scores,
