@@ -147,7 +147,7 @@ class Replaying(Protocol):
     def replays(self, chunk: Chunk) -> bool: ...
 
     def replay(self, held: Array, chunk: Chunk, batch: Shape) -> Callable[[Array], Peaks | None]:
-        """A function that copies an array into `held`, which `chunk` views, and gives its `peaks`.
+        """A function that gives the `peaks` of an array like `held`, which `chunk` views.
 
         They have the leading shape `batch`. A result of None leaves the work to `peaks`.
         """

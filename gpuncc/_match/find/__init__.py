@@ -1,5 +1,6 @@
 """Detection: every local peak of a job's maps, thinned out and ranked."""
 
-from gpuncc._match.find.gather import FindOptions, find_peaks
+from gpuncc._match.find.gather import FindOptions, find_peaks, ranked
+from gpuncc._match.find.suppress import survivors
 
-__all__ = ["FindOptions", "find_peaks"]
+__all__ = ["FindOptions", "find_peaks", "ranked", "survivors"]

@@ -35,12 +35,16 @@ class FindOptions(NamedTuple):
             None if max_matches is None else check_integer("max_matches", max_matches, 1),
         )
 
+    def reach(self, map_shape: Shape) -> Shape:
+        """How many windows away, on each axis, a peak suppresses a lesser one."""
+        axes = zip(self.min_distance, map_shape, strict=True)
+        return tuple(max(ceil(min(distance, n)) - 1, 0) for distance, n in axes)
+
 
 def find_peaks(job: Job, frames: Frames, wanted: FindOptions) -> tuple[Array, Array, Array, Array]:
     """The fields of `Matches`, on the host. Equal scores go in the order of maps and windows."""
     layout, most = job.layout, wanted.max_matches
-    axes = zip(wanted.min_distance, layout.map_shape, strict=True)
-    reach = tuple(max(ceil(min(distance, n)) - 1, 0) for distance, n in axes)
+    reach = wanted.reach(layout.map_shape)
     parts: list[Matches] = []
     for peaks in _peaks_of_whole_maps(job, frames, wanted.threshold):
         order = np.lexsort((*peaks.window.T[::-1], peaks.map_number, -middle_score(peaks.around)))
@@ -51,11 +55,11 @@ def find_peaks(job: Job, frames: Frames, wanted: FindOptions) -> tuple[Array, Ar
         fit = fitted(HOST, index, peaks.around) if peaks.offset is None else index + peaks.offset
         parts.append(Matches(fit, index, middle_score(peaks.around).copy(), batch))
         if most is not None and len(parts) > 8:
-            parts = [Matches(*_ranked(parts, most))]
+            parts = [Matches(*ranked(parts, most))]
     if not parts:
         index, batch = (np.empty((0, len(axes)), np.int64) for axes in (reach, layout.batch))
         return index * 1.0, index, np.empty(0, job.problem.score_dtype), batch
-    return _ranked(parts, most)
+    return ranked(parts, most)
 
 
 def _peaks_of_whole_maps(job: Job, frames: Frames, threshold: float) -> Iterator[Candidates]:
@@ -76,8 +80,8 @@ def _peaks_of_whole_maps(job: Job, frames: Frames, threshold: float) -> Iterator
             yield summit_peaks(found, layout.map_shape, tolerance)
 
 
-def _ranked(parts: list[Matches], most: int | None) -> tuple[Array, Array, Array, Array]:
-    """Each part is ranked already."""
+def ranked(parts: list[Matches], most: int | None) -> tuple[Array, Array, Array, Array]:
+    """The fields of the best `most` rows of some parts, each of which is so ranked already."""
     if len(parts) == 1:
         return parts[0].position, parts[0].index, parts[0].score, parts[0].batch
     columns = zip(*((p.position, p.index, p.score, p.batch) for p in parts), strict=True)

@@ -61,14 +61,14 @@ def _rows_of(keys: Array, wanted: Array) -> tuple[Array, Array]:
 
 
 def _summit_numbers(keys: Array, strides: Array) -> Array:
-    links = []
-    for step in (step for step in neighbour_steps(len(strides)) @ strides if step > 0):
-        rows, there = _rows_of(keys, keys + step)
-        links.append(np.stack([np.flatnonzero(there), rows[there]]))
-    first, second = np.concatenate(links, axis=1)
-    if len(first) == 0:
-        return np.arange(len(keys))
-    from scipy.sparse import coo_array, csgraph
-
-    graph = coo_array((np.ones(len(first), bool), (first, second)), shape=(len(keys), len(keys)))
-    return csgraph.connected_components(graph, directed=False)[1]
+    """For each row, the first row of its summit."""
+    steps = neighbour_steps(len(strides)) @ strides
+    rows, there = _rows_of(keys, keys[:, None] + steps[steps > 0])
+    links, summit = np.stack([np.nonzero(there)[0], rows[there]]), np.arange(len(keys))
+    # SciPy's connected_components takes as long to set up as a whole search of a small frame.
+    while (links[0] != links[1]).any():
+        np.minimum.at(summit, links.max(axis=0), links.min(axis=0))
+        while (summit != (summit := summit[summit])).any():
+            pass
+        links = summit[links]
+    return summit

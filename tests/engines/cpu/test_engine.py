@@ -78,6 +78,25 @@ def test_roundings_of_a_binary_template_add_up_on_a_plateau(height):
     assert_keeps_promise(gpuncc.ncc(frame, code), oracle(frame, code))
 
 
+@pytest.mark.usefixtures("no_fallback")
+@pytest.mark.parametrize("demean", [True, False])
+@pytest.mark.parametrize(
+    ("shape", "window"),
+    [((70, 90), (40, 41)), ((300, 24), (260, 3)), ((14, 15, 30), (9, 8, 7)), ((3000,), (700,))],
+)
+def test_whole_numbers_on_either_side_of_what_integer_sums_hold(rng, shape, window, demean):
+    template = noise(rng, window)
+    for height, offset in [(2**k - 1, 0) for k in range(7, 14)] + [(255, 2**22 - 256), (3, 2**23)]:
+        # The loud part has the largest sums, and beside it one speck the least spread.
+        frame = np.full(shape, height)
+        frame[: shape[0] // 8] *= rng.integers(-1, 2, frame[: shape[0] // 8].shape)
+        frame.flat[-1] -= 1
+        frame = (frame + offset).astype(np.float32)
+        scores, expected = (f(frame, template, demean=demean) for f in (gpuncc.ncc, oracle))
+        assert_keeps_promise(scores, expected)
+        assert (scores[expected == 0] == 0).all()
+
+
 def test_a_repair_reads_all_of_a_window_whose_heaviest_sample_is_the_speck(rng):
     frame, template = np.full((60, 60), 0.7), noise(rng, (12, 12), "float64")
     frame[20, 20], frame[-1, -1] = 0.8, 1e6

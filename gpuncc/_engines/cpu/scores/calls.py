@@ -33,9 +33,7 @@ def call_words(route: Route, chunk: Chunk, out: Array, states: Array, boxes: Arr
         (*out.strides[:-1], out.itemsize),
         boxes is not None,
     )
-    return with_arrays(
-        words, Call, states=states, frames=frames, present=present, out=out, boxes=boxes
-    )
+    return with_arrays(words, Call, states=states, present=present, out=out, boxes=boxes)
 
 
 @lru_cache(maxsize=64)

@@ -16,6 +16,7 @@ from gpuncc._engines.cpu.scores.kernels.records import (
     PROPAGATE,
     REPORT,
     Arguments,
+    Call,
     Filters,
     Geometry,
     MaskSummary,
@@ -29,9 +30,10 @@ from gpuncc._engines.interface.scores import TOLERANCE, Problem, least_overlap
 from gpuncc._jit.threads import aligned_empty, run_kernel
 from gpuncc._math.standardise import standardise
 
-Launch = Callable[[], None]
+Launch = Callable[[Array], None]
 
 _QUEUE, _GEOMETRY, _SETTINGS, _CALL = (jit.words_of(Arguments, name) for name in Arguments._fields)
+_FRAMES = jit.words_of(Call, "frames")
 
 
 @cache
@@ -97,16 +99,21 @@ class Plan:
         self._words[_GEOMETRY], self._words[_SETTINGS] = buffers.words, jit.pack(settings)
         tasks = count + len(masks)
         threads = min(problem.workers, tasks, 1 + transformed * prod(g.tile) // SAMPLES_PER_THREAD)
-        self.launch(None, tasks, DONE, threads)()
+        self.launch(None, tasks, DONE, threads)(block)
 
     def launch(self, call: Array | None, tasks: int, wanted: int, threads: int) -> Launch:
-        """A function that runs the kernel, as often as it is called. See `Queue` for `wanted`."""
+        """A function that runs the kernel on frames with the call's layout. See `Queue`."""
         words = self._words.copy()
         words[_QUEUE] = Queue(0, tasks, wanted, threads)
         if call is not None:
             words[_CALL] = call
-        # It refers to the plan, which keeps the arrays behind the words alive.
-        return lambda: run_kernel(self._kernel, words, self._buffers.scratch_bytes, threads)
+
+        def run(frames: Array) -> None:
+            words[_CALL][_FRAMES] = jit.region_of(frames)
+            # This refers to the plan, which keeps the arrays behind the words alive.
+            run_kernel(self._kernel, words, self._buffers.scratch_bytes, threads)
+
+        return run
 
 
 def holds_exactly(precision: str, values: Array) -> bool:

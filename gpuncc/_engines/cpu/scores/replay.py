@@ -1,4 +1,4 @@
-"""A small search that is set up once, and run again on a copy of each new array.
+"""A small search that is set up once, and run again on each new array.
 
 Describing a call to the kernels takes Python several times as long as a 64 x 64 frame takes them.
 """
@@ -13,24 +13,32 @@ from gpuncc._engines.cpu.scores.peaks import PeakSearch
 from gpuncc._engines.cpu.scores.plan import Launch
 from gpuncc._math.peaks import Peaks
 
+# A replay that fails has been wasted, so this many calls then go without.
+_REST = 8
+
 
 class Replay:
-    """`score` reads `held`, and fills `states` and the maps that `search` reads."""
+    """`score` reads an array laid out as `held`, and fills `states` and the maps for `search`."""
 
     def __init__(self, held: Array, score: Launch, states: Array, search: PeakSearch) -> None:
         self._held, self._score, self._states, self._search = held, score, states, search
         self._all_done = np.full_like(states, DONE).tobytes()
-        self._busy = threading.Lock()
+        self._busy, self._resting = threading.Lock(), 0
 
     def __call__(self, frames: Array) -> Peaks | None:
         """None if another thread has the buffers, or if a tile needs more than one pass."""
+        if self._resting > 0:
+            self._resting -= 1
+            return None
         if not self._busy.acquire(blocking=False):
             return None
         try:
-            self._held[...] = frames
+            if frames.strides != self._held.strides:
+                self._held[...], frames = frames, self._held
             self._states.fill(WAITING)
-            self._score()
+            self._score(frames)
             if self._states.tobytes() != self._all_done:
+                self._resting = _REST
                 return None
             index, position, score = self._search.run(1)
             return Peaks(index.copy(), position.copy(), score.copy())

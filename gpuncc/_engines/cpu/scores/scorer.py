@@ -37,7 +37,7 @@ from gpuncc._math.peaks import Peaks, best_windows
 # float32 transforms count the holes in a window of this many samples to within a quarter.
 _FLOAT32_COUNTS = 2**18
 # Larger jobs take the kernel long enough to hide the time spent describing them.
-_REPLAYED_SAMPLES = 2**17
+_REPLAYED_SAMPLES = 2**19
 
 
 class CpuScorer:
@@ -101,9 +101,8 @@ class CpuScorer:
 
     def replays(self, chunk: Chunk) -> bool:
         frames, problem = chunk.frames, self._problem
-        route = self._route(self._variant, frames.shape, len(chunk.bank))
         plain = frames.dtype == self._input and problem.broken is None and chunk.present is None
-        small = route.threads == 1 and frames.size * len(chunk.bank) <= _REPLAYED_SAMPLES
+        small = frames.size * len(chunk.bank) <= _REPLAYED_SAMPLES
         # Its buffers outlast the call, which a limit on memory does not allow for.
         return plain and small and problem.options.max_memory is None
 
@@ -113,7 +112,9 @@ class CpuScorer:
         states = np.empty(route.tasks, np.uint8)
         boxes = _room_for_boxes(route, maps) if self._may_skip(chunk, maps) else None
         call = call_words(route, chunk, maps, states, boxes)
-        score = self._plan(self._variant, route, chunk).launch(call, route.tasks, WAITING, 1)
+        score = self._plan(self._variant, route, chunk).launch(
+            call, route.tasks, WAITING, route.threads
+        )
         return Replay(held, score, states, PeakSearch(maps, chunk.core, batch, boxes))
 
     def _may_skip(self, chunk: Chunk, maps: Array) -> bool:
@@ -152,7 +153,8 @@ class CpuScorer:
         boxes = _room_for_boxes(route, out) if skips else None
         call = call_words(route, chunk, out, states, boxes)
         while True:
-            self._plan(variant, route, chunk).launch(call, route.tasks, wanted, route.threads)()
+            plan = self._plan(variant, route, chunk)
+            plan.launch(call, route.tasks, wanted, route.threads)(chunk.frames)
             left = states.tobytes()
             if NOT_FINITE in left:
                 if self._problem.options.nan_policy == "raise":

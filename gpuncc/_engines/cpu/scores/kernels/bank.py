@@ -35,7 +35,7 @@ from gpuncc._engines.cpu.scores.kernels.overlap import TEMPLATE_SHARE, FrameErro
 from gpuncc._engines.cpu.scores.kernels.records import DONE, NEEDS_FLOAT64, Axes
 from gpuncc._engines.cpu.scores.kernels.repair import (
     Errors,
-    Estimate,
+    TileMap,
     spread_error,
     write_pending,
     write_scores,
@@ -59,11 +59,12 @@ FIRST, CLIPPED, LAST = range(3)
 class Tile(NamedTuple):
     """Its samples times `scale` lie within `deviation` of their centres.
 
-    If any are `set_apart`, the windows that hold them get NaN.
+    It `is_whole` if they are small integers. Windows that hold any that are `set_apart` get NaN.
     """
 
     scale: Value
     deviation: Value
+    is_whole: Value
     set_apart: Value
     holes: Holes
     attempt: Value
@@ -126,11 +127,11 @@ def score_bank(c: Context, task: Task, tile: Tile, upcoming: Pointer) -> Value:
                     error.add(added)
                     largest.set(found)
 
-            def estimate() -> Estimate:
+            def estimate() -> TileMap:
                 errors = Errors(error, spread_error(spreads.error), _tolerance(c, holes))
                 inverse = maximum(largest, spreads.largest_inverse)
                 limits = errors.safe_inverse(), inverse
-                return Estimate(size, tile.scale, holes, taps, errors, *limits, wanted.out)
+                return TileMap(size, tile.scale, holes, taps, errors, *limits, wanted.out)
 
             def split() -> None:
                 energy = spreads.energy.get()
@@ -153,7 +154,7 @@ def _write_all(
     c: Context,
     task: Task,
     tile: Tile,
-    estimate: Callable[[], Estimate],
+    estimate: Callable[[], TileMap],
     split: Callable[[], None],
     can_split: Variable,
 ) -> Value:
@@ -206,12 +207,25 @@ def _box_spreads(
     known_energy: Value | None,
 ) -> _Spreads:
     """Fill `inverse`: from plain sums, or from split ones if those have given `known_energy`."""
+
+    def sums(method: str) -> tuple[Value, Value]:
+        known = 0.0 if known_energy is None else known_energy
+        return box_spreads(c, size, tile.scale, tile.holes, wanted, known, method)
+
+    largest, energy = Variable(0.0), Variable(0.0)
     if known_energy is None:
-        largest, energy = box_spreads(c, size, tile.scale, tile.holes, wanted, 0.0, False)
-        largest_sum = energy
+        # Only the commonest kernels are worth the time that whole sums take to compile.
+        may_be_whole = c.real != F64 and not c.variant.holes
+        with jit.branch(tile.is_whole & may_be_whole) as (whole, plain):
+            with whole:
+                if may_be_whole:
+                    _assign((largest, energy), sums("whole"))
+            with plain:
+                _assign((largest, energy), sums("plain"))
+        largest_sum = select(tile.is_whole & may_be_whole, 0.0, energy)
     else:
-        largest, _ = box_spreads(c, size, tile.scale, tile.holes, wanted, known_energy, True)
-        energy, largest_sum = known_energy, split_size(c, known_energy)
+        _assign((largest, energy), (sums("split")[0], known_energy))
+        largest_sum = split_size(c, known_energy)
     # Each step of a running sum rounds once. Fewer samples leave more of that in their mean.
     roundoff = _ROUNDOFF_64 * (size.z + size.y + size.x // c.wide_lanes + 32).to(F64)
     error = roundoff * largest_sum * (c.window_size() / overlaps.least).sqrt()

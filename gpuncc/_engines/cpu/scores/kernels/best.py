@@ -16,7 +16,7 @@ from gpuncc._engines.cpu.scores.kernels.finish import (
     write_row,
 )
 from gpuncc._engines.cpu.scores.kernels.records import Axes
-from gpuncc._engines.cpu.scores.kernels.repair import Estimate, doubtful_lanes, repair, repair_row
+from gpuncc._engines.cpu.scores.kernels.repair import TileMap, doubtful_lanes, repair, repair_row
 from gpuncc._engines.cpu.scores.kernels.window import WORK_EXACT, WORK_PRODUCTS, exact_work
 from gpuncc._jit import F32, F64, U8, Value, Variable, loop, maximum, minimum, select, when
 
@@ -41,7 +41,7 @@ class _Leader:
 
 
 @jit.subroutine(results=1)
-def best_row(c: Context, estimate: Estimate, limit: Value) -> Value:
+def best_row(c: Context, estimate: TileMap, limit: Value) -> Value:
     """Its number, or −1 with nothing changed if finding it would take repairs beyond the limit."""
     size, errors, leader = estimate.size, estimate.errors, _Leader(c)
     safe, height = estimate.safe_inverse.to(c.real), c.map_shape(size).y
@@ -84,7 +84,7 @@ def best_row(c: Context, estimate: Estimate, limit: Value) -> Value:
 
 
 @jit.subroutine()
-def write_around(c: Context, estimate: Estimate, start: Axes, row: Value) -> None:
+def write_around(c: Context, estimate: TileMap, start: Axes, row: Value) -> None:
     """The scores around a row, and on the edges of the tile at `start` that meet another."""
     g, shape = c.geometry, c.map_shape(estimate.size)
     best_z, best_y, safe = row // shape.y, row % shape.y, estimate.safe_inverse

@@ -1,4 +1,4 @@
-"""The spreads Σ (f − f̄)² of box windows, from running sums in float64.
+"""The spreads Σ (f − f̄)² of box windows, from running sums of their `moments`.
 
 The sums run down z for whole planes, down y for a row of column sums, and along that row in
 registers. They leave the memory bus idle, so they also fetch what the next stages will want.
@@ -12,11 +12,14 @@ from gpuncc._engines.cpu.scores.kernels.context import Context
 from gpuncc._engines.cpu.scores.kernels.finish import out_row
 from gpuncc._engines.cpu.scores.kernels.holes import Holes
 from gpuncc._engines.cpu.scores.kernels.moments import (
+    I32,
+    U32,
     Moments,
     Plain,
     Split,
     Stored,
     Sums,
+    Whole,
     split_unit,
 )
 from gpuncc._engines.cpu.scores.kernels.records import Axes
@@ -39,11 +42,12 @@ def box_spreads(
     holes: Holes,
     wanted: Prefetch,
     known_energy: Value,
-    split: bool,
+    method: str,
 ) -> tuple[Value, Value]:
     """Returns the largest inverse norm, and the largest energy Σ (f − centre)² of any window.
 
-    Sums that are `split` need that energy from plain ones, and allow for no holes.
+    `method` names the `moments`. Only "plain" ones allow for holes, and "split" ones need the
+    energy that those give.
     """
     g, count = c.geometry, size.x - c.geometry.window.x + 1
     largest_inverse, energy = Variable(c.vector(0)), Variable(0.0)
@@ -53,8 +57,11 @@ def box_spreads(
         return wanted.source + (z * c.call.strides.z + y * c.call.strides.y)
 
     for channel in loop(g.channels):
-        unit, loudest = split_unit(known_energy), Variable(c.wide(0))
-        samples = Split(c, channel, scale, unit) if split else Plain(c, channel, scale)
+        if method == "split":
+            samples: Plain = Split(c, channel, scale, split_unit(known_energy))
+        else:
+            samples = (Whole if method == "whole" else Plain)(c, channel, scale)
+        loudest = Variable(_zeros(samples, U32 if method == "whole" else jit.F64))
 
         def sweep(z: Value, y: Value, columns: Moments, start: Value | int) -> None:
             row, target = c.inverse + c.row(z, y), out_row(c, wanted.out, z * writes, y * writes)
@@ -63,18 +70,18 @@ def box_spreads(
                 target.prefetch(x * (writes * c.call.out_strides.x), level=2)
                 if columns is samples:
                     source(z, y).prefetch((x + g.window.x) * c.call.strides.x, level=2)
-                halves = [running.advance(x + at) for at in range(0, c.lanes, c.wide_lanes)]
+                halves = [running.advance(x + at) for at in range(0, c.lanes, samples.lanes)]
                 for sums in halves:
-                    loudest.set(maximum(sums[1], loudest))
+                    loudest.set(maximum(sums[1].to(loudest.kind), loudest))
                 spread = Variable(_narrowed(c, [samples.spread(sums) for sums in halves]))
-                if c.variant.holes and not split:
+                if c.variant.holes and method == "plain":
                     with when(holes.reach(c.row(z, y) + x)):
                         spread.set(_spread_of_present(c, samples, halves, channel, c.row(z, y) + x))
                 with when(channel > 0):
                     spread.add(row.load(x, c.lanes))
                 row[x] = spread
             with when(channel == g.channels - 1):
-                invert_row(c, row, count, largest_inverse)
+                invert_row(c, row, count, largest_inverse, exact=method == "whole")
 
         with jit.branch(c.is_one_row()) as (one_row, taller):
             with one_row:
@@ -83,7 +90,7 @@ def box_spreads(
             with taller:
                 for z, y, columns in _column_sums(c, size, samples, source):
                     sweep(z, y, columns, 0)
-        energy.add(loudest.reduce(maximum))
+        energy.add(loudest.reduce(maximum) * (scale * scale if method == "whole" else 1.0))
     return largest_inverse.reduce(maximum), energy
 
 
@@ -108,20 +115,23 @@ def _column_sums(
     g, count = c.geometry, samples.count
     plane, length = g.tile.y * g.pitch, g.tile.x + 3 * c.lanes
     # One vector of zeros comes first, as the column that leaves when the first window starts.
-    columns = Stored(c, c.column_sums + c.wide_lanes, length, count)
-    _clear(c, c.plane_sums, select(g.window.z > 1, count * plane, 0))
+    column_sums, plane_sums = (
+        sums.viewed_as(samples.kind) for sums in (c.column_sums, c.plane_sums)
+    )
+    columns = Stored(column_sums + samples.lanes, length, samples)
+    _clear(samples, plane_sums, select(g.window.z > 1, count * plane, 0))
     for z in loop(size.z):
         for y in loop(select(g.window.z > 1, size.y, 0)):
             rows = c.row(z, y), c.row(z - g.window.z, y)
-            sums = Stored(c, c.plane_sums + c.row(0, y), plane, count)
+            sums = Stored(plane_sums + c.row(0, y), plane, samples)
             _slide(c, size, sums, samples, *rows, z >= g.window.z, source(z, y))
         with when(z >= g.window.z - 1):
-            _clear(c, c.column_sums, count * length)
+            _clear(samples, column_sums, count * length)
             for y in loop(size.y):
                 step = c.row(0, y), c.row(0, y - g.window.y), y >= g.window.y
                 with jit.branch(g.window.z > 1) as (volume, image):
                     with volume:
-                        _slide(c, size, columns, Stored(c, c.plane_sums, plane, count), *step, None)
+                        _slide(c, size, columns, Stored(plane_sums, plane, samples), *step, None)
                     with image:
                         _slide(c, size, columns, samples, *step, source(z, y))
                 with when(y >= g.window.y - 1):
@@ -145,10 +155,10 @@ def _slide(
                 for start in loop(0, size.x, c.lanes):
                     if source is not None:
                         source.prefetch(start * c.call.strides.x, level=2)
-                    for x in (start + at for at in range(0, c.lanes, c.wide_lanes)):
+                    for x in (start + at for at in range(0, c.lanes, sums.lanes)):
                         changes = moments.change(entering + x, None if old is None else old + x)
                         for array, change in zip(sums.arrays, changes, strict=True):
-                            array[x] = array.load(x, c.wide_lanes) + change
+                            array[x] = array.load(x, sums.lanes) + change
 
 
 class _RowSums:
@@ -156,14 +166,17 @@ class _RowSums:
 
     def __init__(self, c: Context, columns: Moments, start: Value | int) -> None:
         self._columns, self._start, self._last = columns, start, c.geometry.window.x - 1
-        sums = [Variable(c.wide(0)) for _ in range(columns.count)]
-        for x in loop(0, self._last, c.wide_lanes):
+        self._kind = _along_rows(columns)
+        sums = [Variable(_zeros(columns, self._kind)) for _ in range(columns.count)]
+        for x in loop(0, self._last, columns.lanes):
+            inside = jit.lane_numbers(columns.lanes) < self._last - x
             for total, value in zip(sums, columns.change(start + x, None), strict=True):
-                total.add(select(jit.lane_numbers(c.wide_lanes) < self._last - x, value, 0))
-        self._pairs = [_PrefixSums(c, *sums[k : k + 2]) for k in range(0, len(sums), 2)]
+                total.add(select(inside, value.to(self._kind), 0))
+        self._pairs = [_PrefixSums(*sums[k : k + 2]) for k in range(0, len(sums), 2)]
 
     def advance(self, x: Value) -> Sums:
-        changes = iter(self._columns.change(self._start + x + self._last, self._start + x - 1))
+        ends = self._start + x + self._last, self._start + x - 1
+        changes = (change.to(self._kind) for change in self._columns.change(*ends))
         return tuple(s for pair in self._pairs for s in pair.advance(next(changes), next(changes)))
 
 
@@ -175,14 +188,14 @@ class _PrefixSums:
     and only the last addition waits on the previous result.
     """
 
-    def __init__(self, c: Context, a: Value, b: Value) -> None:
+    def __init__(self, a: Value, b: Value) -> None:
         self._shifts = [2**level for level in range(1, a.lanes.bit_length() - 1)]
         even, odd = _interleaved(a, b)
         both = even + odd
         for shift in self._shifts:
             both += jit.shuffle(both, both, range(shift, a.lanes + shift))
         self._odd = Variable(both)
-        self._earlier = [Variable(c.wide(0)) for _ in self._shifts]
+        self._earlier = [Variable(jit.constant(0, a.kind, a.lanes)) for _ in self._shifts]
 
     def advance(self, a: Value, b: Value) -> Sums:
         even, odd = _interleaved(a, b)
@@ -201,6 +214,14 @@ def _interleaved(a: Value, b: Value) -> Sums:
     return jit.shuffle(a, b, even), jit.shuffle(a, b, [lane + 1 for lane in even])
 
 
-def _clear(c: Context, sums: Pointer, count: Value) -> None:
-    for at in loop(0, count, c.wide_lanes):
-        sums[at] = c.wide(0)
+def _along_rows(moments: Moments) -> jit.Kind:
+    return I32 if moments.kind == jit.F32 else moments.kind
+
+
+def _zeros(moments: Moments, kind: jit.Kind) -> Value:
+    return jit.constant(0, kind, moments.lanes)
+
+
+def _clear(moments: Moments, sums: Pointer, count: Value) -> None:
+    for at in loop(0, count, moments.lanes):
+        sums[at] = _zeros(moments, sums.kind)

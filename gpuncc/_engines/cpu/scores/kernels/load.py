@@ -17,7 +17,10 @@ _VECTOR_STEPS = {"uint8": (1, 3), "float32": (1, 2), "float64": (1, 2)}
 
 
 class SampleRange(NamedTuple):
-    """Of a tile or one of its channels. `check` is 0, or NaN if a sample is not finite."""
+    """Of a tile or one of its channels. `check` is NaN if a sample is not finite.
+
+    Otherwise it is 0 if all the samples are integers, and positive if not.
+    """
 
     low: Value
     high: Value
@@ -26,7 +29,8 @@ class SampleRange(NamedTuple):
 
 
 class _RangeFinder:
-    def __init__(self, c: Context) -> None:
+    def __init__(self, c: Context, *, floats: bool = True) -> None:
+        self._floats = floats
         self._low, self._high = Variable(c.vector(inf)), Variable(c.vector(-inf))
         self._total, self._check = Variable(c.vector(0)), Variable(c.vector(0))
         self._count, self._seen = Variable(0), Variable(jit.lane_numbers(c.lanes) * 0)
@@ -35,7 +39,8 @@ class _RangeFinder:
         self._low.set(minimum(x, self._low))
         self._high.set(maximum(x, self._high))
         self._total.add(x)
-        self._check.add(x * 0)
+        if self._floats:
+            self._check.add(x - x.floor())
         self._count.add(x.lanes)
 
     def see_some(self, x: Value, flags: Value) -> None:
@@ -79,7 +84,7 @@ def load_tile(c: Context, size: Axes, source: Pointer) -> tuple[Value, Value, Va
 def fill_tile(c: Context, size: Axes) -> tuple[Value, Value, Value]:
     """Replace missing and unusable samples with the centre of the others, which then counts as 0.
 
-    Returns what `load_tile` does, but that the check is NaN if there are no others.
+    Returns what `load_tile` does, with a check of 1, or of NaN if there are no others.
     """
     lanes, summary = c.lanes, _Summary(c)
 
@@ -96,7 +101,7 @@ def fill_tile(c: Context, size: Axes) -> tuple[Value, Value, Value]:
         found = finder.result()
         some = found.low <= found.high
         values = (select(some, value, 0).to(jit.F64) for value in found[:3])
-        summary.add(size, channel, SampleRange._make([*values, select(some, 0.0, nan)]))
+        summary.add(size, channel, SampleRange._make([*values, select(some, 1.0, nan)]))
         centre = c.centres[channel]
         for z, y in c.sample_rows(size):
             for at in loop(c.row(z, y), c.row(z, y) + size.x, lanes):
@@ -129,7 +134,8 @@ class _Summary:
 
     def add(self, size: Axes, channel: Value, found: SampleRange) -> None:
         c = self._c
-        centre = select(c.settings.demean > 0, found.mean, 0.0)
+        centre = select(found.check == 0, (found.mean + 0.5).floor(), found.mean)
+        centre = select(c.settings.demean > 0, minimum(centre, found.high), 0.0)
         c.centres[channel] = centre
         pad(c, size, c.samples + channel * c.geometry.plane, centre)
         self._largest.set(maximum(self._largest, maximum(found.high, -found.low)))
@@ -144,7 +150,7 @@ class _Summary:
 @jit.subroutine(results=4)
 def _copy(c: Context, size: Axes, source: Pointer, samples: Pointer, dtype: str) -> SampleRange:
     lanes, strides, kind = c.lanes, c.call.strides, jit.kind_of(dtype)
-    finder, copied = _RangeFinder(c), Variable(0)
+    finder, copied = _RangeFinder(c, floats=kind.letter == "f"), Variable(0)
 
     def rows() -> Iterator[tuple[Pointer, Pointer]]:
         for z, y in c.sample_rows(size):

@@ -1,19 +1,23 @@
 """What the running sums of box windows add up, and how a spread follows from their totals.
 
-x is a sample less its channel's centre, times the tile's scale. Sums are float64.
+x is a sample less its channel's centre, times the tile's scale. Sums are float64, unless the
+samples are small integers.
 """
 
 from typing import Protocol
 
 from gpuncc._engines.cpu.scores.kernels.context import Context, unit_scale
-from gpuncc._jit import F32, F64, Pointer, Value, select
+from gpuncc._jit import F32, F64, Kind, Pointer, Value, select
 
+I32, U32 = Kind("i", 32), Kind("u", 32)
 # Pairs of a sum of x and a sum of x².
 Sums = tuple[Value, ...]
 
 
 class Moments(Protocol):
     count: int
+    kind: Kind
+    lanes: int
 
     def change(self, entering: Value, leaving: Value | None) -> Sums:
         """What the sums gain as the vector at one offset enters, and perhaps another leaves."""
@@ -22,14 +26,14 @@ class Moments(Protocol):
 class Stored:
     """Sums that an earlier axis has left in memory."""
 
-    def __init__(self, c: Context, first: Pointer, stride: Value, count: int) -> None:
-        self._lanes, self.count = c.wide_lanes, count
-        self.arrays = [first + k * stride for k in range(count)]
+    def __init__(self, first: Pointer, stride: Value, like: Moments) -> None:
+        self.count, self.kind, self.lanes = like.count, like.kind, like.lanes
+        self.arrays = [first + k * stride for k in range(self.count)]
 
     def change(self, entering: Value, leaving: Value | None) -> Sums:
         def change(array: Pointer) -> Value:
-            new = array.load(entering, self._lanes)
-            return new if leaving is None else new - array.load(leaving, self._lanes)
+            new = array.load(entering, self.lanes)
+            return new if leaving is None else new - array.load(leaving, self.lanes)
 
         return tuple(map(change, self.arrays))
 
@@ -37,10 +41,11 @@ class Stored:
 class Plain:
     """Σ x and Σ x². Each step of their sums errs by a roundoff of the loudest window's energy."""
 
-    count = 2
+    count, kind = 2, F64
 
     def __init__(self, c: Context, channel: Value, scale: Value) -> None:
         self._c, self._samples = c, c.samples + channel * c.geometry.plane
+        self.lanes = c.wide_lanes
         self._centre, self._scale = c.centres[channel].to(F64), scale
         self._share = select(c.settings.demean > 0, 1 / c.window_size().to(F64), 0.0)
 
@@ -65,8 +70,10 @@ class Plain:
         return mean, sums[1] - total * mean
 
     def _raw(self, at: Value | None) -> Value:
-        lanes = self._c.wide_lanes
-        return self._centre.splat(lanes) if at is None else self._samples.load(at, lanes).to(F64)
+        values = (
+            self._centre.splat(self.lanes) if at is None else self._samples.load(at, self.lanes)
+        )
+        return values.to(self.kind)
 
     def _centred(self, raw: Value) -> Value:
         return raw * self._scale - self._centre * self._scale
@@ -103,6 +110,40 @@ class Split(Plain):
 
     def _rounded(self, x: Value) -> Value:
         return x + self._rounder - self._rounder
+
+
+class Whole(Plain):
+    """For a float32 tile of small integers, in twice the lanes and with no error but the last few.
+
+    Sums down a column are exact in float32, and those along a row in 32-bit integers, with
+    the squares unsigned. x is not scaled.
+    """
+
+    kind = F32
+
+    def __init__(self, c: Context, channel: Value, scale: Value) -> None:
+        super().__init__(c, channel, scale)
+        self.lanes = c.lanes
+
+    @staticmethod
+    def suits(c: Context, largest: Value, deviation: Value) -> Value:
+        """For integers up to `largest`, within `deviation` of centres that are integers too."""
+        window, square = c.geometry.window, deviation * deviation
+        exact = (largest < 2.0**22) & (window.z * window.y * square < 2.0**24)
+        size = c.window_size()
+        return exact & (size * (deviation + 1) < 2.0**24) & (size * square < 2.0**32)
+
+    def change(self, entering: Value, leaving: Value | None) -> Sums:
+        a, b = self._raw(entering), self._raw(leaving)
+        return a - b, (a - b) * (a + b - 2 * self._centre)
+
+    def spread(self, sums: Sums) -> Value:
+        # About the integer nearest the mean, the squares are at most twice the spread.
+        total, rounder = sums[0].to(F32), 1.5 * 2.0**23
+        pivot = total * self._share + rounder - rounder
+        rest = total - pivot * self._c.window_size()
+        squares = sums[1] - pivot.to(I32) * (total + rest).to(I32)
+        return (squares.to(U32).to(F32) - rest * self._share * rest) * (self._scale * self._scale)
 
 
 def split_unit(energy: Value) -> Value:

@@ -52,7 +52,7 @@ class Errors(NamedTuple):
         return (relative > 0.01) | (error > self.tolerance)
 
 
-class Estimate(NamedTuple):
+class TileMap(NamedTuple):
     """One template's map of a tile, as `work` and `inverse` hold it, and where it is to go."""
 
     size: Axes
@@ -70,7 +70,7 @@ def spread_error(bound: Value) -> Value:
 
 
 @jit.subroutine(results=2)
-def write_scores(c: Context, estimate: Estimate, first: Value, limit: Value) -> tuple[Value, Value]:
+def write_scores(c: Context, estimate: TileMap, first: Value, limit: Value) -> tuple[Value, Value]:
     """Repair each row's doubtful numerators and write its scores, from row number `first` on.
 
     Stops once the work of repairs passes `limit`. Returns that work, and the next row's number.
@@ -87,7 +87,7 @@ def write_scores(c: Context, estimate: Estimate, first: Value, limit: Value) -> 
 
 @jit.subroutine(results=1)
 def write_pending(
-    c: Context, estimate: Estimate, first: Value, limit: Value, clipped: Value
+    c: Context, estimate: TileMap, first: Value, limit: Value, clipped: Value
 ) -> Value:
     """`write_scores` for the PENDING windows. Past the `limit`, doubtful ones are left UNSETTLED.
 
@@ -114,7 +114,7 @@ def write_pending(
     return work
 
 
-def repair_row(c: Context, estimate: Estimate, z: Value, y: Value, count: Value) -> Value:
+def repair_row(c: Context, estimate: TileMap, z: Value, y: Value, count: Value) -> Value:
     work, safe = Variable(0.0), estimate.safe_inverse
     for x in loop(0, select(estimate.largest_inverse > safe, count, 0), c.lanes):
         with when((c.inverse.load(c.row(z, y) + x, c.lanes) > safe).bits() > 0):
@@ -122,14 +122,14 @@ def repair_row(c: Context, estimate: Estimate, z: Value, y: Value, count: Value)
     return work
 
 
-def doubtful_lanes(c: Context, estimate: Estimate, first: Axes) -> Value:
+def doubtful_lanes(c: Context, estimate: TileMap, first: Axes) -> Value:
     inverse = c.inverse.load(c.row(first.z, first.y) + first.x, c.lanes)
     score = sum(abs(part) for part in estimates(c, *first))
     return estimate.errors.doubtful(inverse, score).bits()
 
 
 @jit.subroutine(results=1)
-def repair(c: Context, estimate: Estimate, first: Axes, lanes: Value) -> Value:
+def repair(c: Context, estimate: TileMap, first: Axes, lanes: Value) -> Value:
     """The doubtful ones among some `lanes` of a vector of windows. Returns the work done."""
     g, work = c.geometry, Variable(0.0)
     for lane in each_bit(lanes & doubtful_lanes(c, estimate, first)):
@@ -153,7 +153,7 @@ def repair(c: Context, estimate: Estimate, first: Axes, lanes: Value) -> Value:
 
 
 def _repair_window(
-    c: Context, estimate: Estimate, corner: Value, box: Span, places: list[Pointer]
+    c: Context, estimate: TileMap, corner: Value, box: Span, places: list[Pointer]
 ) -> Value:
     """Store what gives the right score with the window's inverse norm. Returns the work done."""
     cost, inverse = Variable(WORK_EXACT), c.inverse[corner].to(F64)
@@ -170,7 +170,7 @@ def _repair_window(
 
 
 def _repair_with_holes(
-    c: Context, estimate: Estimate, corner: Value, lost: Pointer, places: list[Pointer]
+    c: Context, estimate: TileMap, corner: Value, lost: Pointer, places: list[Pointer]
 ) -> Value:
     cost, inverse = Variable(WORK_HOLES), c.inverse[corner].to(F64)
     if c.real != F64:

@@ -43,14 +43,20 @@ def masked_spreads(c: Context, size: Axes, holes: Holes, taps: Taps) -> Value:
     return largest_inverse.reduce(maximum)
 
 
-def invert_row(c: Context, row: Pointer, count: Value, largest_inverse: Variable) -> None:
+def invert_row(
+    c: Context, row: Pointer, count: Value, largest_inverse: Variable, *, exact: bool = False
+) -> None:
     """Spreads to inverse norms, with zeros after the last window. NaN stays NaN.
 
+    A spread of 0 that is `exact` is a flat window's, and gives 0.
     A loop of its own, since as the tail of the sweep's long chain it would stall that.
     """
 
     def inverse_at(x: Value) -> Value:
-        return maximum(LEAST_SPREAD, row.load(x, c.lanes)).rsqrt()
+        spread = row.load(x, c.lanes)
+        if exact:
+            return select(spread > 0, spread.rsqrt(), 0)
+        return maximum(LEAST_SPREAD, spread).rsqrt()
 
     last = (count - 1) // c.lanes * c.lanes
     for x in loop(0, last, c.lanes):

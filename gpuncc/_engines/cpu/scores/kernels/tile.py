@@ -5,6 +5,8 @@ float64 tile to repair, the tile is scored again with the samples far from one s
 apart, which settles every window that holds none of them.
 """
 
+from math import nan
+
 import numpy as np
 
 from gpuncc import _jit as jit
@@ -21,6 +23,7 @@ from gpuncc._engines.cpu.scores.kernels.marks import (
     set_all,
     unmark_distant,
 )
+from gpuncc._engines.cpu.scores.kernels.moments import Whole
 from gpuncc._engines.cpu.scores.kernels.partial import measure_window
 from gpuncc._engines.cpu.scores.kernels.records import (
     DONE,
@@ -96,7 +99,7 @@ def _attempt(
     size, policy, work = task.size, c.settings.nan_policy, Variable(c.geometry.plane.to(F64))
     largest, deviation, check = map(Variable, load_tile(c, size, task.source))
     radius, set_apart = Variable(float(np.finfo(c.variant.work).max)), Variable(0)
-    suspect, holes = Variable(check != 0), Holes(*[jit.constant(0, I64)] * 3)
+    suspect, holes = Variable(check != check), Holes(*[jit.constant(0, I64)] * 3)
     for channel in loop(c.geometry.channels):
         c.levels[channel] = 0
     if c.variant.holes:
@@ -124,19 +127,22 @@ def _attempt(
                 ):
                     cell.set(value)
 
-    # A tile that is flat, or has no usable sample, has one score throughout: its check.
-    is_flat = (deviation == 0) & (set_apart == 0) & ~holes.any()
-    is_uniform = (is_flat | (check != 0)) & (attempt == FIRST)
+    is_flat, is_void = (deviation == 0) & (set_apart == 0) & ~holes.any(), check != check
+    is_uniform = (is_flat | is_void) & (attempt == FIRST)
     with when(c.states[task.number] == DONE), jit.branch(is_uniform) as (uniform, textured):
         with uniform:
             for k in loop(task.first, task.stop):
-                write_constant(c, size, task.out + k * c.call.out_bank_stride, check)
+                write_constant(
+                    c, size, task.out + k * c.call.out_bank_stride, select(is_void, nan, 0.0)
+                )
                 report_span(c, task, k, -1)
         with textured:
             scale = unit_scale(largest.to(c.real)).to(F64)
             # The deviation of float64 samples may have overflowed.
             scaled = jit.minimum(deviation * scale, 2 * (largest * scale))
-            work.add(score_bank(c, task, Tile(scale, scaled, set_apart, holes, attempt), upcoming))
+            whole = (check == 0) & Whole.suits(c, largest, deviation)
+            tile = Tile(scale, scaled, whole, set_apart, holes, attempt)
+            work.add(score_bank(c, task, tile, upcoming))
     return work
 
 
