@@ -1,5 +1,6 @@
 """Which way the windows are matched: the one with the least estimated time."""
 
+from functools import cache
 from math import inf, prod
 
 import numpy as np
@@ -28,12 +29,14 @@ def match_windows(problem: DisplacementProblem, buffer: FieldBuffer) -> None:
         match_pairs(problem, every_row(), buffer, method)
         return
     together = SharedSums(problem, lattice.step, lattice.counts)
-    alone, count = SharedSums(problem, problem.window, (1,) * problem.ndim), int(wanted.sum())
+    count = int(wanted.sum())
+    alone = cache(lambda: SharedSums(problem, problem.window, (1,) * problem.ndim))
     # Pairs come first, so that they are what is left where nothing else fits the budget.
     seconds = {
         "pairs": pair_seconds(problem, count) if method == "auto" else inf,
         "lattice": together.seconds,
-        "each": count * alone.seconds,
+        # A lattice with no spare node does all that, and shares what it can.
+        "each": count * alone().seconds if count < prod(lattice.counts) else inf,
     }
     way = quickest(seconds)
     if way == "pairs":
@@ -42,7 +45,7 @@ def match_windows(problem: DisplacementProblem, buffer: FieldBuffer) -> None:
     if way == "lattice":
         doubtful = together.match_lattice(lattice, buffer)
     else:
-        doubtful = alone.match_each(every_row(), buffer)
+        doubtful = alone().match_each(every_row(), buffer)
     match_pairs(problem, doubtful, buffer, "auto" if method == "auto" else "lewis")
 
 

@@ -14,7 +14,7 @@ from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, maximum, selec
 from gpuncc._math.peaks import NO_SCORE
 
 
-def _is_hole(samples: Value) -> Value:
+def is_hole(samples: Value) -> Value:
     return samples.reinterpret(I64) == -(2**63)
 
 
@@ -23,7 +23,7 @@ def index_holes(memory: Pointer, side: Side) -> None:
     integers, count = memory.viewed_as(I64), Variable(0)
     for at in loop(0, side.plane, LANES):
         integers[side.holes_before + at // LANES] = count
-        left = Variable(_is_hole(memory.load(side.wide + at, LANES)).bits())
+        left = Variable(is_hole(memory.load(side.wide + at, LANES)).bits())
         with jit.repeat(lambda left=left: left != 0):  # type: ignore[misc]
             integers[side.holes + count] = at + left.lowest_bit()
             count.add(1)
@@ -113,7 +113,7 @@ def _facing_window(
     for i in loop(0, 3 * count, 3):
         at = holes[i] * plan.moved.slab + holes[i + 1] * plan.moved.pitch + holes[i + 2]
         samples = lagged.load(at, LANES)
-        _tally(totals, samples, ~_is_hole(samples))
+        _tally(totals, samples, ~is_hole(samples))
     return [total.get() for total in totals]
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from gpuncc import _jit as jit
-from gpuncc._engines.cpu.blocks.records import LANES, UNROLL, Axis, BlockCall
+from gpuncc._engines.cpu.blocks.records import LANES, SLACK, UNROLL, Axis, BlockCall, Side
 from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop
 
 
@@ -61,7 +61,24 @@ def window_sum(
     return result.get()
 
 
-def fold(out: Pointer, values: Pointer, spare: Pointer, size: Any, count: Any, stride: Any) -> None:
+@jit.subroutine()
+def fold_slab(
+    words: Pointer, memory: Pointer, side: Side, out: Pointer, slab: Pointer, box: tuple[Any, ...]
+) -> None:
+    """The sums of a slab over a `box` of lines and columns, at every position."""
+    spare = memory + call_of(words).layout.folds
+    lines, size = spare + (side.slab + SLACK), side.slab - (box[0] - 1) * side.pitch
+    with jit.branch(box[0] > 1) as (thick, thin):
+        with thick:
+            _fold(lines, slab, spare, side.slab, box[0], side.pitch)
+            _fold(out, lines, spare, size, box[1], 1)
+        with thin:
+            _fold(out, slab, spare, size, box[1], 1)
+
+
+def _fold(
+    out: Pointer, values: Pointer, spare: Pointer, size: Any, count: Any, stride: Any
+) -> None:
     """out[i] = Σ values[i + j · stride] for j under `count`, in two passes of about √count."""
     group = count.to(F64).sqrt().to(I64)
     groups = count // group

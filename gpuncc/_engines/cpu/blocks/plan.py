@@ -84,7 +84,7 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) ->
     offsets = map(take, (ranked, one, one, one, line, columns * one, carried))
     maps = Maps(pitch, one, pitch + LANES, ranked_slab, ranked, *offsets)
     # The test for flat windows looks one slab beyond the raw samples.
-    planes, folds = (moved.plane, moved.plane + moved.slab), 3 * (moved.slab + SLACK)
+    planes, folds = (moved.plane, moved.plane + moved.slab), moved.slab + SLACK
     spare, raw, marks, more_marks = map(take, (*planes, moved.table, moved.table))
     # Where sums in float32 may do, they get nearly all of the tolerance.
     tolerance = TOLERANCE[blocks.precision]
@@ -109,7 +109,8 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) ->
         raw=raw,
         marks=marks,
         more_marks=more_marks,
-        folds=take(folds),
+        running=take((2 + channels) * folds),
+        folds=take(2 * folds),
         pivots=take(channels),
         least_spread=depth * ROUNDOFF / (wide * tolerance),
         narrow_tolerance=narrow * tolerance,
@@ -141,7 +142,7 @@ def _depth(outer: Axis, middle: Axis, last: Axis, channels: int, spectral: bool)
     Every partial sum is part of at most two windows, so the largest energy of a tile bounds it.
     """
     # A table's sum slides for at most a window before it restarts, and then is folded twice.
-    table = 4 * outer.window + 3 * (middle.window**0.5 + last.window**0.5) + channels + 4
+    table = 4 * channels * outer.window + 3 * (middle.window**0.5 + last.window**0.5) + channels + 4
     # Each cell is summed in chains, and a sliding sum keeps the errors of every cell it has held.
     rows, cross_section = min(outer.window, 2 * outer.step), max(last[-2:]) * max(middle[-2:])
     chain = min(rows * cross_section, LONGEST_CHAIN)

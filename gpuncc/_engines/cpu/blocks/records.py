@@ -124,6 +124,7 @@ class BlockLayout(NamedTuple):
     raw: Any
     marks: Any
     more_marks: Any
+    running: Any
     folds: Any
     pivots: Any
     least_spread: Any

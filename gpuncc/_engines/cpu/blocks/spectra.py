@@ -28,6 +28,8 @@ _RADICES = (8, 7, 6, 5, 4)
 # Longer transforms could overflow float32, at the scale that tiles have.
 _LONGEST_HALF = 256
 
+Sums = list[list[Variable]]
+
 
 @cache
 def radices_for(rows: int) -> tuple[int, ...]:
@@ -186,21 +188,34 @@ def _multiply(
                 b = _spectrum(plan, memory, f, c * f.lines + y + lag[0], narrow) + (start + lag[1])
                 taps = [a + (k + part) * t.spectrum_pitch for part in (0, half)]
                 rows = [b + (k + part) * f.spectrum_pitch for part in (0, half)]
-                for x in loop(0, width, 1 if vectors else lanes):
-                    for j, totals in enumerate(sums):
-                        if vectors:
-                            us, vs = (
-                                [p[x] for p in taps],
-                                [p.load(x + j * lanes, lanes) for p in rows],
-                            )
-                        else:
-                            us, vs = (
-                                [p.load_first(x, lanes, width - x) for p in ps]
-                                for ps in (taps, rows)
-                            )
-                        for i, total in enumerate(totals):
-                            total.add(us[i // 2] * vs[i % 2])
+                (_add_lags if vectors else _add_one_lag)(sums, taps, rows, width, lanes)
         for j, (rr, ri, ir, ii) in enumerate(sums):
             for part, value in ((0, rr + ii), (half, ri - ir)):
                 at = (k + part) * plan.product_pitch + j * lanes
                 out[at] = value if vectors else value.sum().splat(lanes)
+
+
+def _add_lags(sums: Sums, taps: list[Pointer], rows: list[Pointer], width: Any, lanes: int) -> None:
+    """Samples a vector apart go together, and share the unaligned loads that set the pace."""
+    for start in loop(0, width, 2 * lanes):
+        stop = jit.minimum(start + lanes, width)
+        split = jit.minimum(jit.maximum(width - lanes, start), stop)
+        for span, together in (((start, split), 2), ((split, stop), 1)):
+            for x in loop(*span):
+                places = [x + j * lanes for j in range(len(sums) + together - 1)]
+                moved = [[row.load(at, lanes) for row in rows] for at in places]
+                for m in range(together):
+                    for j, totals in enumerate(sums):
+                        _add(totals, [tap[places[m]] for tap in taps], moved[j + m])
+
+
+def _add_one_lag(
+    sums: Sums, taps: list[Pointer], rows: list[Pointer], width: Any, lanes: int
+) -> None:
+    for x in loop(0, width, lanes):
+        _add(sums[0], *([p.load_first(x, lanes, width - x) for p in ps] for ps in (taps, rows)))
+
+
+def _add(totals: list[Variable], reference: list[Value], moved: list[Value]) -> None:
+    for i, total in enumerate(totals):
+        total.add(reference[i // 2] * moved[i % 2])

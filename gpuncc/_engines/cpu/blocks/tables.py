@@ -1,47 +1,25 @@
-"""A tile of one frame, centred and scaled, and the sums over its window at every position.
+"""The sums over a tile's window at every position.
 
 The table of inverses also holds each window's state: 0 if it is flat, NaN if its scores are NaN,
 and infinity if they are doubtful.
+
+A tile seldom fits in cache, so each slab is loaded, summed and inverted before the next is touched.
 """
 
 from collections.abc import Callable, Iterator
 from math import inf, nan
-from typing import Any, NamedTuple
+from typing import Any
 
 from gpuncc import _jit as jit
-from gpuncc._engines.cpu.blocks.holes import index_holes
-from gpuncc._engines.cpu.blocks.passes import (
-    any_lane,
-    call_of,
-    combine,
-    fold,
-    lanes_under,
-    vector,
-    window_sum,
-)
-from gpuncc._engines.cpu.blocks.records import DTYPES, LANES, SLACK, BlockLayout, Side, Strides
-from gpuncc._jit import F32, F64, I64, Pointer, Value, Variable, loop, select, when
+from gpuncc._engines.cpu.blocks.holes import index_holes, is_hole
+from gpuncc._engines.cpu.blocks.marks import count_changes, count_holes
+from gpuncc._engines.cpu.blocks.passes import call_of, fold_slab, lanes_under, vector
+from gpuncc._engines.cpu.blocks.records import LANES, SLACK, BlockLayout, Side
+from gpuncc._engines.cpu.blocks.samples import TableSource, load_slab, survey
+from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, maximum, minimum, select, when
 
-# Samples are scaled by a power of two to about this peak. A difference of one part in 10¹⁶ then
-# still has a square that float32 holds, and so has the sum of any window's squares.
-_PEAK = 2.0**40
-# Spreads under this, at that scale, are doubtful: their products may have underflowed.
+# Spreads under this, at the scale of the planes, are doubtful: their products may have underflowed.
 _UNDERFLOW = 1e-20
-# Keeps the scale finite.
-_LEAST_UNIT = 2.0**-980
-_EXPONENT_BITS = 0x7FF << 52
-# Adding this to a smaller number rounds it to a whole one.
-_WHOLE = 2.0**52
-# The processor's own prefetcher starts too late on rows as short as a tile's.
-_ROWS_AHEAD = 4
-
-
-class TableSource(NamedTuple):
-    """A tile in the caller's array. `dtype` is an index into `DTYPES`."""
-
-    start: Pointer
-    strides: Strides
-    dtype: Any
 
 
 def prepare(words: Pointer, memory: Pointer, source: Pointer, which: str, spectral: bool) -> Value:
@@ -59,224 +37,123 @@ def _prepare(
     words: Pointer, memory: Pointer, source: TableSource, side: Side, spectral: bool
 ) -> Value:
     plan = call_of(words).layout
-    window = (plan.outer.window, plan.middle.window, plan.last.window)
-    reach, has_holes = _load(plan, memory, source, side)
-    _box_sums(words, memory, side, side.inverse, plan.spare, window)
-    for c in loop(plan.channels):
-        table, plane = side.sums + c * side.table, side.wide + c * side.plane
-        _box_sums(words, memory, side, table, plane, window)
-
-    def count_holes() -> None:
-        _flag(plan, memory, source, side, lambda x: ~(abs(x.load(0, LANES)) < inf))
-        _box_sums(words, memory, side, plan.marks, plan.spare, window)
-
-    omits = plan.most_holes > 0
+    scale, reach, has_holes = survey(plan, memory, source, side)
+    omits, loaded = plan.most_holes > 0, Variable(0)
+    most_energy, least_spread = Variable(vector(0)), Variable(vector(inf))
+    for z in loop(side.table_slabs):
+        stop = z * side.table_step + plan.outer.window
+        for slab in loop(loaded.get(), select(z == side.table_slabs - 1, side.slabs, stop)):
+            load_slab(plan, memory, source, side, slab, scale)
+        loaded.set(stop)
+        _sum_slab(words, memory, side, z, omits & has_holes)
+        _invert(plan, memory, side, z, omits & has_holes, spectral, most_energy, least_spread)
     with when(omits):
         memory.viewed_as(I64)[side.holes_before + side.plane // LANES] = 0
         with when(has_holes):
             index_holes(memory, side)
-            count_holes()
-    has_doubts = _invert(plan, memory, side, omits & has_holes, spectral)
 
-    def restate(state: Any, where: Callable[[Value], Value]) -> None:
-        for at, _, _ in _positions(plan, side):
-            chosen = where(memory.load(plan.marks + at, LANES))
-            memory[side.inverse + at] = select(chosen, state, memory.load(side.inverse + at, LANES))
+    def restate(state: Callable[[Value, Value], Value]) -> None:
+        for z in loop(side.table_slabs):
+            for at, _, _ in _positions(plan, side):
+                marks, inverse = (
+                    memory + (x + z * side.slab + at) for x in (plan.marks, side.inverse)
+                )
+                inverse[0] = state(marks.load(0, LANES), inverse.load(0, LANES))
 
-    with when(has_doubts):
-        _count_changes(words, memory, source, side)
-        restate(vector(0), lambda changes: changes == 0)
+    least = most_energy.reduce(maximum) * plan.least_spread.reinterpret(F64) + _UNDERFLOW
+    with when(least_spread.reduce(minimum) <= least):
+        count_changes(words, memory, source, side)
+        restate(lambda changes, x: select(changes == 0, 0.0, select(x * x * least < 1, x, inf)))
     with when(has_holes & ~omits):
-        count_holes()
-        restate(select(plan.holes_are_missing != 0, inf, nan), lambda holes: holes > 0)
+        count_holes(words, memory, source, side)
+        restate(
+            lambda holes, x: select(holes > 0, select(plan.holes_are_missing != 0, inf, nan), x)
+        )
     return reach
 
 
-@jit.subroutine()
-def _copy(plane: Pointer, source: TableSource, side: Side, channel: Any) -> None:
-    """One channel's raw samples as float64, with zeros after each row."""
-    strides, whole = source.strides, side.width - side.width % LANES
-    ahead = jit.maximum(select(side.lines > 1, strides.line, strides.slab), 0)
-    for number, dtype in enumerate(DTYPES):
-        with when(source.dtype == number):
-            for z in loop(side.slabs):
-                for y in loop(side.lines):
-                    first = channel * strides.channel + z * strides.slab + y * strides.line
-                    row = (source.start + first).viewed_as(jit.kind_of(dtype))
-                    out = plane + (z * side.slab + y * side.pitch)
-                    for x in loop(0, whole, LANES):
-                        row.prefetch(x + _ROWS_AHEAD * ahead // row.kind.size)
-                        out[x] = row.load(x, LANES)
-                    for x in loop(whole, side.pitch, LANES):
-                        out[x] = vector(0)
-                    for x in loop(whole, side.width):
-                        out[x] = row[x]
-
-
 def _positions(plan: BlockLayout, side: Side) -> Iterator[tuple[Value, Value, Value]]:
-    """For every vector of a table: its offset, the lanes that are windows, and its band's."""
+    """For every vector of a table's slab: its offset, the lanes that are windows, its column."""
     count = side.width - plan.last.window + 1
-    for z in loop(side.table_slabs):
-        band = z * side.table_step // plan.outer.step * side.pitch
-        for y in loop(side.lines - plan.middle.window + 1):
-            for x in loop(0, count, LANES):
-                yield z * side.slab + y * side.pitch + x, lanes_under(count - x), band + x
+    for y in loop(side.lines - plan.middle.window + 1):
+        for x in loop(0, count, LANES):
+            yield y * side.pitch + x, lanes_under(count - x), x
 
 
-def _load(
-    plan: BlockLayout, memory: Pointer, source: TableSource, side: Side
-) -> tuple[Value, Value]:
-    """Fill the planes, with −0 in the holes, and `spare` with the sum of their squares."""
-    samples = (side.slabs * side.lines * side.width).to(F64)
-    peak, fraction, reach = (Variable(vector(0)) for _ in range(3))
-    has_holes = Variable(samples < 0)
-    for c in loop(plan.channels):
-        plane = memory + (side.wide + c * side.plane)
-        _copy(plane, source, side, c)
-        mean, holes, share = Variable(vector(0)), Variable(vector(0)), 1 / samples
-        for at in loop(0, side.plane, LANES):
-            x = plane.load(at, LANES)
-            usable = abs(x) < inf
-            x = select(usable, x, 0.0)
-            mean.add(x * share)
-            holes.set(select(usable, holes, holes + 1))
-            peak.set(jit.maximum(peak, abs(x)))
-            fraction.set(jit.maximum(fraction, abs(abs(x) + _WHOLE - _WHOLE - abs(x))))
-        counted = samples - holes.sum()
-        has_holes.set(has_holes | (counted < samples))
-        memory[plan.pivots + c] = mean.sum() * (samples / jit.maximum(counted, 1))
-
-    largest = peak.reduce(jit.maximum)
-    is_whole = ~any_lane(fraction > 0) & (largest < _WHOLE)
-    unit = (largest.reinterpret(I64) & _EXPONENT_BITS).reinterpret(F64)
-    scale, narrow = _PEAK / jit.maximum(unit, _LEAST_UNIT), (memory + side.narrow).viewed_as(F32)
-    for c in loop(plan.channels):
-        # Rounding may have carried the mean of the largest numbers past them.
-        pivot = jit.maximum(jit.minimum(memory[plan.pivots + c], largest), -largest)
-        pivot = select(is_whole, select(is_whole, pivot, 0.0).to(I64).to(F64), pivot)
-        pivot = select(plan.demean != 0, pivot * scale, 0.0)
-        plane = memory + (side.wide + c * side.plane)
-        for line in loop(0, side.plane, side.pitch):
-            for column in loop(0, side.pitch, LANES):
-                at = line + column
-                x = plane.load(at, LANES)
-                x = select(abs(x) < inf, x * scale - pivot + 0.0, -0.0)
-                x = select(lanes_under(side.width - column), x, 0.0)
-                plane[at] = narrow[c * side.plane + at] = x
-                reach.set(jit.maximum(reach, abs(x)))
-                _accumulate(memory + (plan.spare + at), x * x, c)
-    return select(is_whole, reach.reduce(jit.maximum) / scale, inf), has_holes.get()
-
-
-def _accumulate(out: Pointer, value: Value, turn: Value) -> None:
-    total = Variable(value)
-    with when(turn > 0):
-        total.add(out.load(0, LANES))
-    out[0] = total
-
-
-@jit.subroutine()
-def _box_sums(
-    words: Pointer, memory: Pointer, side: Side, table: Any, plane: Any, box: tuple[Any, ...]
-) -> None:
-    running = call_of(words).layout.folds
-    spare, lines = (memory + (running + k * (side.slab + SLACK)) for k in (1, 2))
+def _sum_slab(words: Pointer, memory: Pointer, side: Side, z: Value, counts_holes: Value) -> None:
+    """Fill a slab of `sums`, of `inverse` with energies, and if asked `marks` with hole counts."""
+    plan, step = call_of(words).layout, side.table_step
+    window, box = plan.outer.window, (plan.middle.window, plan.last.window)
     # Starting afresh once in every window's length bounds the rounding that a sum has gathered.
-    period = jit.maximum(box[0] // side.table_step, 1)
-    for z in loop(side.table_slabs):
-        first = plane + z * side.table_step * side.slab
-        sums = window_sum(
-            memory, running, first, side.slab, box[0], side.table_step, z % period == 0
+    afresh = (z % maximum(window // step, 1) == 0) | (window <= 2 * step)
+    stop = z * step + window
+    energies, holes, totals = (memory + (plan.running + k * (side.slab + SLACK)) for k in range(3))
+
+    def slide(
+        plane: Pointer, terms: Callable[[Value], list[Value]], *outs: tuple[Pointer, Any]
+    ) -> None:
+        """Each of `outs` is a running sum of one term, and whether it starts from 0."""
+        for at in loop(0, side.slab, LANES):
+            sums = [Variable(select(fresh, 0.0, out.load(at, LANES))) for out, fresh in outs]
+            for k in loop(
+                (stop - select(afresh, window, step)) * side.slab, stop * side.slab, side.slab
+            ):
+                for total, term in zip(sums, terms(plane.load(k + at, LANES)), strict=True):
+                    total.add(term)
+                with when(~afresh):
+                    leaving = terms(plane.load(k + at - window * side.slab, LANES))
+                    for total, term in zip(sums, leaving, strict=True):
+                        total.add(-term)
+            for (out, _), total in zip(outs, sums, strict=True):
+                out[at] = total
+
+    for c in loop(plan.channels):
+        plane, total = memory + (side.wide + c * side.plane), totals + c * (side.slab + SLACK)
+        slide(plane, lambda x: [x, x * x], (total, afresh), (energies, afresh & (c == 0)))
+        fold_slab(
+            words, memory, side, memory + (side.sums + c * side.table + z * side.slab), total, box
         )
-        out, size = memory + (table + z * side.slab), side.slab - (box[1] - 1) * side.pitch
-        with jit.branch(box[1] > 1) as (thick, thin):
-            with thick:
-                fold(lines, memory + sums, spare, side.slab, box[1], side.pitch)
-                fold(out, lines, spare, size, box[2], 1)
-            with thin:
-                fold(out, memory + sums, spare, size, box[2], 1)
+    fold_slab(words, memory, side, memory + (side.inverse + z * side.slab), energies, box)
+    with when(counts_holes):
+        slide(memory + side.wide, lambda x: [select(is_hole(x), vector(1), 0.0)], (holes, afresh))
+        fold_slab(words, memory, side, memory + plan.marks, holes, box)
 
 
 def _invert(
-    plan: BlockLayout, memory: Pointer, side: Side, less_marks: Value, spectral: bool
-) -> Value:
-    """Turn the table of energies into that of inverses, and say whether any is doubtful.
-
-    With `less_marks`, `marks` has the samples that each window lacks, summed over channels.
-    """
-    table, largest = memory + side.inverse, Variable(vector(0))
-    for at, own, band in _positions(plan, side):
-        memory[side.ratios + band] = vector(0 if spectral else 1)
-        if spectral:
-            memory[side.peak_energies + band] = vector(0)
-        largest.set(jit.maximum(largest, select(own, table.load(at, LANES), 0.0)))
-    least = largest.reduce(jit.maximum) * plan.least_spread.reinterpret(F64) + _UNDERFLOW
-    size = (plan.outer.window * plan.middle.window * plan.last.window).to(F64)
-    doubts, share = Variable(vector(0)), Variable((plan.demean.to(F64) / size).splat(LANES))
-    for at, own, band in _positions(plan, side):
-        energy = table.load(at, LANES)
-        spread = Variable(energy)
-        with when(plan.most_holes > 0):
-            memory[side.energies + at] = energy
-            with when(less_marks):
-                lacking = memory.load(plan.marks + at, LANES) / plan.channels
-                present = select(own, size - lacking, 1.0)
-                share.set(plan.demean.to(F64) / jit.maximum(present, 1))
-        for c in loop(plan.channels):
-            sums = select(own, memory.load(side.sums + c * side.table + at, LANES), 0.0)
-            spread.add(-(sums * share) * sums)
-        trusted = own & (spread > least)
-        inverse = select(trusted, spread, 1.0).rsqrt()
-        peaks = [
-            (
-                side.ratios,
-                select(trusted, 1.0 if spectral else energy, vector(0)) * inverse * inverse,
-            )
-        ]
-        for start, value in peaks + [(side.peak_energies, select(own, energy, 0.0))] * spectral:
-            memory[start + band] = jit.maximum(value, memory.load(start + band, LANES))
-        doubts.set(select(own & ~trusted, 1.0, doubts))
-        table[at] = select(trusted, inverse, inf)
-    return any_lane(doubts > 0)
-
-
-def _flag(
     plan: BlockLayout,
     memory: Pointer,
-    source: TableSource,
     side: Side,
-    test: Callable[[Pointer], Value],
+    z: Value,
+    less_holes: Value,
+    spectral: bool,
+    most_energy: Variable,
+    least_spread: Variable,
 ) -> None:
-    """Fill `spare` with the number of channels whose raw sample passes `test`."""
-    for c in loop(plan.channels):
-        _copy(memory + plan.raw, source, side, c)
-        for at in loop(0, side.plane, LANES):
-            flags = select(test(memory + (plan.raw + at)), vector(1), 0.0)
-            _accumulate(memory + (plan.spare + at), flags, c)
-
-
-def _count_changes(words: Pointer, memory: Pointer, source: TableSource, side: Side) -> None:
-    """Fill `marks` with a count that is 0 just where a window is flat. It compares raw samples.
-
-    With `demean` it counts the neighbours that differ on each axis, else the nonzero samples.
-    """
-    plan = call_of(words).layout
-    window = (plan.outer.window, plan.middle.window, plan.last.window)
-    marks, demean = memory + plan.marks, plan.demean != 0
-
-    def of_axis(axis: Value, values: tuple[Any, ...]) -> Value:
-        return select(axis == 0, values[0], select(axis == 1, values[1], values[2]))
-
-    for at in loop(0, side.table, LANES):
-        marks[at] = vector(0)
-    for axis in loop(select(demean, jit.constant(3, I64), 1)):
-        with when(~demean | (of_axis(axis, window) > 1)):
-            stride = of_axis(axis, (side.slab, side.pitch, 1))
-
-            def differs(x: Pointer, stride: Value = stride) -> Value:
-                return x.load(0, LANES) != select(demean, x.load(stride, LANES), 0.0)
-
-            _flag(plan, memory, source, side, differs)
-            box = tuple(m - (demean & (axis == a)).to(I64) for a, m in enumerate(window))
-            _box_sums(words, memory, side, plan.more_marks, plan.spare, box)
-            combine(marks, marks, memory + plan.more_marks, marks, side.table, False)
+    """Turn a slab's energies into inverses. A window without its holes has its own mean."""
+    size, slab = (plan.outer.window * plan.middle.window * plan.last.window).to(F64), z * side.slab
+    share, first = Variable((plan.demean.to(F64) / size).splat(LANES)), z * side.table_step
+    band = memory + first // plan.outer.step * side.pitch
+    with when(first % plan.outer.step == 0):
+        for x in loop(0, side.pitch, LANES):
+            for start in (side.ratios, side.peak_energies)[: 1 + spectral]:
+                band[start + x] = vector(0)
+    for at, own, x in _positions(plan, side):
+        energy = select(own, memory.load(side.inverse + slab + at, LANES), 0.0)
+        spread = Variable(energy)
+        with when(plan.most_holes > 0):
+            memory[side.energies + slab + at] = energy
+            with when(less_holes):
+                present = select(own, size - memory.load(plan.marks + at, LANES), 1.0)
+                share.set(plan.demean.to(F64) / maximum(present, 1))
+        for c in loop(plan.channels):
+            sums = select(own, memory.load(side.sums + c * side.table + slab + at, LANES), 0.0)
+            spread.add(-(sums * share) * sums)
+        most_energy.set(maximum(most_energy, energy))
+        least_spread.set(select(own, minimum(least_spread, spread), least_spread))
+        # The tile's largest energy will set a higher bar. This one keeps flat windows out of bands.
+        trusted = spread > energy * plan.least_spread.reinterpret(F64) + _UNDERFLOW
+        inverse = select(trusted, spread, 1.0).rsqrt()
+        memory[side.inverse + slab + at] = select(trusted, inverse, inf)
+        ratio = select(trusted, inverse * inverse * (1.0 if spectral else energy), 0.0)
+        for start, value in ((side.ratios, ratio), (side.peak_energies, energy))[: 1 + spectral]:
+            band[start + x] = maximum(value, band.load(start + x, LANES))

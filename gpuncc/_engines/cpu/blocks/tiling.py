@@ -15,6 +15,8 @@ from gpuncc._engines.interface.blocks import BlockProblem
 
 # Arrays of about this size stay in a core's second-level cache.
 _CACHE_BYTES = 2**20
+# Beyond this size, tiles were measured to run slower still.
+_FAR_BYTES = 2**23
 # Larger tiles gain nothing, and are slow to interrupt.
 _AMPLE_BYTES = 2**25
 
@@ -34,7 +36,7 @@ class BlockWork(NamedTuple):
 
 
 # Nanoseconds for each, fitted to timings of one core of a 2 GHz Xeon.
-_COSTS = BlockWork(0.4, 8.0, 2.0, 1.0, 20.0, 60.0, 30.0, 40.0, 100.0)
+_COSTS = BlockWork(0.4, 8.0, 2.0, 1.0, 20.0, 55.0, 15.0, 40.0, 100.0)
 
 
 class BlockTiling(NamedTuple):
@@ -70,6 +72,7 @@ def _best_tiling(
         plan = lay_out(blocks, counts, tile, spectral)
         work = zip(work_of(plan, blocks), _COSTS, strict=True)
         seconds = 1e-9 * sum(amount * cost for amount, cost in work)
+        seconds *= 1 + 0.15 * (8 * plan.size > _FAR_BYTES)
         return BlockTiling(tile, 8 * plan.size, seconds * _tiles(counts, tile), spectral)
 
     def wait(option: BlockTiling) -> float:
