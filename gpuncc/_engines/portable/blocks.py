@@ -35,6 +35,17 @@ class _Tables(NamedTuple):
     inverse: Array
 
 
+def least_spread(blocks: BlockProblem) -> float:
+    """The share of a window's energy that its spread must exceed, for sums along each axis in turn.
+
+    A sum holds only its own window's samples, and none is rounded more than `depth` times. So the
+    numerator errs by 3 depth roundoffs of √(energy · energy), and a spread by 3 depth of its
+    energy: a score by at most 6 depth times the larger ratio of energy to spread.
+    """
+    depth = sum(blocks.window) + blocks.channels + 8
+    return 6 * depth * ROUNDOFF / (0.9 * TOLERANCE[blocks.precision])
+
+
 class PortableBlockMatcher:
     def __init__(self, blocks: BlockProblem) -> None:
         self._blocks, self._place, self._xp = blocks, blocks.place, blocks.place.xp
@@ -118,12 +129,7 @@ class PortableBlockMatcher:
         if blocks.demean:
             spread = energy - xp.sum(squared_modulus(xp, sums), axis=1) / prod(blocks.window)
 
-        # A sum holds only its own window's samples, and none is rounded more than `depth` times. So
-        # the numerator errs by 3 depth roundoffs of √(energy · energy), and a spread by 3 depth of
-        # its energy: a score by at most 6 depth times the larger ratio of energy to spread.
-        depth = sum(blocks.window) + blocks.channels + 8
-        least = 6 * depth * ROUNDOFF / (0.9 * TOLERANCE[blocks.precision]) * energy + UNDERFLOW
-        trusted = spread > least
+        trusted = spread > least_spread(blocks) * energy + UNDERFLOW
         inverse = xp.where(trusted, 1 / xp.sqrt(spread), xp.inf)
         if place.may_hold(~trusted):
             flat = flat_windows(place, raw[None, ...], None, blocks.window, blocks.demean)
