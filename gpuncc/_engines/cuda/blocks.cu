@@ -17,7 +17,9 @@ constexpr double FLAT = 0, VARIED = 1, HOLED = 2;
 
 DEVICE int table_planes(BlockSide side) { return side.channels * PARTS + 2; }
 DEVICE double endless() { return __longlong_as_double(0x7ff0000000000000ll); }
-DEVICE Long thread_number(Long first) { return first + Long(blockIdx.x) * blockDim.x + threadIdx.x; }
+DEVICE Long thread_number(Long first) {
+    return first + Long(blockIdx.x) * blockDim.x + threadIdx.x;
+}
 DEVICE int along(Int3 v, int axis) { return axis == 0 ? v.z : axis == 1 ? v.y : v.x; }
 
 // A block for each item. Every channel's part gets an origin near its mean, and the item a scale.
@@ -32,9 +34,11 @@ KERNEL choose_origins(const void* data, Format format, const bool* usable, Block
         Key nearest = zero_key(format);
         ROLLED for (int round = 0; round < 2; ++round) {
             const double mean = round ? sum_over<Block>(total) / sum_over<Block>(count) * 8192 : 0;
-            ROLLED for (Long i = Long(threadIdx.x) * stride; i < size; i += Long(blockDim.x) * stride) {
+            ROLLED for (Long i = Long(threadIdx.x) * stride; i < size;
+                       i += Long(blockDim.x) * stride) {
                 const Key key = fetch(data, format, first + i, q % PARTS);
-                if (!is_finite(key, format) || (usable && !usable[Long(blockIdx.x) * size + i])) continue;
+                if (!is_finite(key, format) || (usable && !usable[Long(blockIdx.x) * size + i]))
+                    continue;
                 const double x = deviation(key, zero_key(format), format, 1.0);
                 total += x / 8192, count += 1, largest = fmax(largest, fabs(x));
                 if (round && fabs(x - mean) < least) least = fabs(x - mean), nearest = key;
@@ -56,13 +60,16 @@ KERNEL stage_samples(const void* data, Format format, const bool* usable, BlockS
     if (i >= end) return;
     bool present = !usable || usable[i];
     ROLLED for (int q = 0; q < side.channels * PARTS; ++q)
-        present &= is_finite(fetch(data, format, (item * side.channels + q / PARTS) * size + at, q % PARTS), format);
-    double energy = 0, state = present ? FLAT : HOLED, *own = tables + item * table_planes(side) * size + at;
+        present &= is_finite(
+            fetch(data, format, (item * side.channels + q / PARTS) * size + at, q % PARTS), format);
+    double energy = 0, state = present ? FLAT : HOLED,
+           *own = tables + item * table_planes(side) * size + at;
     ROLLED for (int c = 0; c < side.channels; ++c) {
         const Long plane = item * side.channels + c;
         for (int p = 0; p < PARTS; ++p, own += size) {
             const Key key = fetch(data, format, plane * size + at, p);
-            const double x = present ? deviation(key, origins[plane * PARTS + p], format, scales[item]) : 0;
+            const double x =
+                present ? deviation(key, origins[plane * PARTS + p], format, scales[item]) : 0;
             if (!side.demean && key != zero_key(format)) state = fmax(state, VARIED);
             values[plane * size + at].part[p] = Real(x);
             *own = x, energy += x * x;
@@ -85,14 +92,16 @@ KERNEL sum_tables(const void* data, Format format, BlockSide side, int axis, con
     const int stride = axis == 0 ? extent.y * extent.x : axis == 1 ? extent.x : 1;
     const Long own = item * table_planes(side) * size + at;
     double state = FLAT, squares = 0, total = 0;
-    ROLLED for (int k = 0; k < length; ++k) state = fmax(state, before[own + (parts + 1) * size + k * stride]);
+    ROLLED for (int k = 0; k < length; ++k)
+        state = fmax(state, before[own + (parts + 1) * size + k * stride]);
     ROLLED for (int q = 0; q <= parts; ++q) {
         squares += total * total, total = 0;
         ROLLED for (int k = 0; k < length; ++k) total += before[own + q * size + k * stride];
         after[own + q * size] = total;
         const Long sample = (item * side.channels + q / PARTS) * size + at;
         ROLLED for (int k = 1; side.demean && q < parts && state == FLAT && k < length; ++k)
-            if (fetch(data, format, sample + k * stride, q % PARTS) != fetch(data, format, sample, q % PARTS))
+            if (fetch(data, format, sample + k * stride, q % PARTS) !=
+                fetch(data, format, sample, q % PARTS))
                 state = VARIED;
     }
     after[own + (parts + 1) * size] = state;
@@ -100,7 +109,10 @@ KERNEL sum_tables(const void* data, Format format, BlockSide side, int axis, con
     const double spread = total - (side.demean ? squares / volume(window) : 0);
     const bool trusted = spread > side.least_spread * total + side.underflow && total < 0x1p500;
     const double holed = side.holes_are_missing ? endless() : double(not_a_number());
-    after[own + parts * size] = state == HOLED ? holed : state == FLAT ? 0 : trusted ? 1 / sqrt(spread) : endless();
+    after[own + parts * size] = state == HOLED  ? holed
+                                : state == FLAT ? 0
+                                : trusted       ? 1 / sqrt(spread)
+                                                : endless();
 }
 
 // `held` is the shape of the sums that a launch writes, less the lags.
@@ -116,14 +128,16 @@ KERNEL sum_products(const Value<Real>* reference, const Value<Real>* moved, Bloc
     if (i >= end) return;
     Int3 at = unravel(int(cell % volume(g.held)), g.held);
     at.x *= g.step.x;
-    const int t = ravel(at, g.reference), f = ravel(at + unravel(int(i % volume(g.lags)), g.lags), g.moved);
+    const int t = ravel(at, g.reference),
+              f = ravel(at + unravel(int(i % volume(g.lags)), g.lags), g.moved);
     Value<double> total = {};
     ROLLED for (int c = 0; c < g.channels; ++c) {
         const Value<Real>* a = moved + (item * g.channels + c) * volume(g.moved) + f;
         const Value<Real>* b = reference + (item * g.channels + c) * volume(g.reference) + t;
         ROLLED for (int start = 0; start < g.window.x; start += EXACT_CHAIN) {
             Value<Real> chain = {};
-            for (int k = start; k < min(start + EXACT_CHAIN, g.window.x); ++k) add_product(chain, a[k], b[k]);
+            for (int k = start; k < min(start + EXACT_CHAIN, g.window.x); ++k)
+                add_product(chain, a[k], b[k]);
             for (int p = 0; p < PARTS; ++p) total.part[p] += chain.part[p];
         }
     }
@@ -131,11 +145,12 @@ KERNEL sum_products(const Value<Real>* reference, const Value<Real>* moved, Bloc
 }
 
 // From (any, `length`, `inner`) to (any, `count`, `inner`), by windows along the middle axis.
-KERNEL sum_axis(const Value<double>* before, Value<double>* after, int length, int count, int window,
-                int step, Long inner, Long first, Long end) {
+KERNEL sum_axis(const Value<double>* before, Value<double>* after, int length, int count,
+                int window, int step, Long inner, Long first, Long end) {
     const Long i = thread_number(first), line = i / inner;
     if (i >= end) return;
-    const Value<double>* term = before + (line / count * length + line % count * step) * inner + i % inner;
+    const Value<double>* term =
+        before + (line / count * length + line % count * step) * inner + i % inner;
     Value<double> total = {};
     ROLLED for (int k = 0; k < window; ++k, term += inner)
         for (int p = 0; p < PARTS; ++p) total.part[p] += term->part[p];
@@ -143,23 +158,29 @@ KERNEL sum_axis(const Value<double>* before, Value<double>* after, int length, i
 }
 
 // A thread for each window and lag. NaN becomes NO_SCORE, and a doubtful score infinite.
-KERNEL score_lags(const Value<double>* sums, const double* reference, const double* moved, BlockGrid g,
-                  double* maps, Long first, Long end) {
+KERNEL score_lags(const Value<double>* sums, const double* reference, const double* moved,
+                  BlockGrid g, double* maps, Long first, Long end) {
     const Long i = thread_number(first), row = i / volume(g.lags), item = row / volume(g.held);
     if (i >= end) return;
     const Int3 node = unravel(int(row % volume(g.held)), g.held);
     const Int3 at = {node.z * g.step.z, node.y * g.step.y, node.x * g.step.x};
-    const Long planes = g.channels * PARTS + 2, t_size = volume(g.reference), f_size = volume(g.moved);
+    const Long planes = g.channels * PARTS + 2, t_size = volume(g.reference),
+               f_size = volume(g.moved);
     const double* t = reference + item * planes * t_size + ravel(at, g.reference);
-    const double* f = moved + item * planes * f_size + ravel(at + unravel(int(i % volume(g.lags)), g.lags), g.moved);
+    const double* f = moved + item * planes * f_size +
+                      ravel(at + unravel(int(i % volume(g.lags)), g.lags), g.moved);
     Value<double> cross = sums[i], a, b;
     const double share = g.demean ? -1.0 / volume(g.window) : 0;
     ROLLED for (int c = 0; c < g.channels; ++c) {
-        for (int p = 0; p < PARTS; ++p, t += t_size, f += f_size) a.part[p] = *f * share, b.part[p] = *t;
+        for (int p = 0; p < PARTS; ++p, t += t_size, f += f_size)
+            a.part[p] = *f * share, b.part[p] = *t;
         add_product(cross, a, b);
     }
     const double both = *t * *f, part = g.modulus ? sqrt(power(cross)) : cross.part[0];
-    maps[i] = *t == endless() || *f == endless() ? endless() : both == 0 ? 0 : both == both ? part * both : NO_SCORE;
+    maps[i] = *t == endless() || *f == endless() ? endless()
+              : both == 0                        ? 0
+              : both == both                     ? part * both
+                                                 : NO_SCORE;
 }
 
 // A warp for each map. A row of `found` is the lag, the second score, whether the map is doubtful,
@@ -171,7 +192,8 @@ KERNEL top_two(const double* maps, BlockGrid g, int ndim, Long rows, double* fou
     const double* map = maps + row * volume(lags);
     auto beside = [&](Int3 at, int n) -> double {
         const Int3 to = at + Int3{n / 9 - 1, n / 3 % 3 - 1, n % 3 - 1};
-        const bool inside = unsigned(to.z) < unsigned(lags.z) && unsigned(to.y) < unsigned(lags.y) && unsigned(to.x) < unsigned(lags.x);
+        const bool inside = unsigned(to.z) < unsigned(lags.z) &&
+                            unsigned(to.y) < unsigned(lags.y) && unsigned(to.x) < unsigned(lags.x);
         return inside ? map[ravel(to, lags)] : NO_SCORE;
     };
     // The 27 neighbours are in array order, and those of fewer axes are the middle ones.
@@ -192,5 +214,6 @@ KERNEL top_two(const double* maps, BlockGrid g, int ndim, Long rows, double* fou
     second = max_over<Warp>(best == top && where == lag ? second : best);
     double* out = found + row * (4 + 2 * half);
     if (Warp::rank() == 0) out[0] = lag, out[1] = second, out[2] = top == endless();
-    if (Warp::rank() <= 2 * half) out[3 + Warp::rank()] = beside(unravel(lag, lags), 13 - half + Warp::rank());
+    if (Warp::rank() <= 2 * half)
+        out[3 + Warp::rank()] = beside(unravel(lag, lags), 13 - half + Warp::rank());
 }

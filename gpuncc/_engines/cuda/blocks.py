@@ -46,24 +46,43 @@ class CudaBlockMatcher:
         if max(side.values.dtype.itemsize for side in (reference, moved)) == 1:
             kernels = PROGRAM.on(place, CudaVariant("float32")) or kernels
         (t, t_tables), (f, f_tables) = (self._staged(kernels, side) for side in (reference, moved))
-        items, lags, parts = len(f), prod(blocks.lags), kernels.variant.parts
+        items, lags, wide = len(f), prod(blocks.lags), np.result_type(kernels.variant.value, float)
         shapes = {name: three(getattr(blocks, name)) for name in ("window", "step", "lags")}
-        shapes |= {"reference": three(t.shape[2:-1]), "moved": three(f.shape[2:-1])}
+        shapes |= {"reference": three(t.shape[2:]), "moved": three(f.shape[2:])}
         flags = {"channels": blocks.channels, "demean": blocks.demean, "modulus": blocks.modulus}
 
-        held = [*t.shape[2:-2], counts[-1]]
-        sums = place.empty((items * prod(held) * lags, parts), np.float64)
+        held = [*t.shape[2:-1], counts[-1]]
+        sums = place.empty((items * prod(held) * lags,), wide)
         grid = kernels.struct("BlockGrid", held=three(tuple(held)), **shapes, **flags)
-        launch_range(kernels, "sum_products", len(sums), blocks.channels * blocks.window[-1], t, f, grid, sums)
+        launch_range(
+            kernels,
+            "sum_products",
+            len(sums),
+            blocks.channels * blocks.window[-1],
+            t,
+            f,
+            grid,
+            sums,
+        )
         for axis in reversed(range(ndim - 1)):
-            sizes = np.array([held[axis], counts[axis], blocks.window[axis], blocks.step[axis]], np.int32)
-            held[axis], before, inner = counts[axis], sums, np.int64(prod(counts[axis + 1 :]) * lags)
-            sums = place.empty((items * prod(held) * lags, parts), np.float64)
-            launch_range(kernels, "sum_axis", len(sums), blocks.window[axis], before, sums, *sizes, inner)
+            sizes = np.array(
+                [held[axis], counts[axis], blocks.window[axis], blocks.step[axis]], np.int32
+            )
+            held[axis], before, inner = (
+                counts[axis],
+                sums,
+                np.int64(prod(counts[axis + 1 :]) * lags),
+            )
+            sums = place.empty((items * prod(held) * lags,), wide)
+            launch_range(
+                kernels, "sum_axis", len(sums), blocks.window[axis], before, sums, *sizes, inner
+            )
             del before
         rows, maps = items * prod(counts), place.empty((len(sums),), np.float64)
         grid = kernels.struct("BlockGrid", held=three(counts), **shapes, **flags)
-        launch_range(kernels, "score_lags", len(maps), blocks.channels, sums, t_tables, f_tables, grid, maps)
+        launch_range(
+            kernels, "score_lags", len(maps), blocks.channels, sums, t_tables, f_tables, grid, maps
+        )
         found = place.empty((rows, 3 + 3**ndim), np.float64)
         kernels.warps("top_two", rows, maps, grid, np.int32(ndim), np.int64(rows), found)
         lag, second_score, doubtful, *around = place.to_host(found).T
@@ -71,7 +90,7 @@ class CudaBlockMatcher:
         return TopPeaks(lag.astype(np.int64), scores, second_score, doubtful != 0)
 
     def _staged(self, kernels: Kernels, samples: BlockSamples) -> tuple[Array, Array]:
-        """Centred values (B, C, *extent, parts), and their tables."""
+        """Centred values (B, C, *extent), and their tables."""
         blocks, place, xp = self._blocks, self._place, self._place.xp
         raw, usable = (x if x is None else xp.ascontiguousarray(x) for x in samples)
         (items, channels, *extent), parts = raw.shape, kernels.variant.parts
@@ -86,9 +105,12 @@ class CudaBlockMatcher:
             underflow=_UNDERFLOW,
         )
         source: tuple[Any, ...] = (raw, sample_format(raw.dtype))
-        origins, scales = place.empty((items, channels, parts), np.int64), place.empty((items,), float)
+        origins, scales = (
+            place.empty((items, channels, parts), np.int64),
+            place.empty((items,), float),
+        )
         kernels.blocks("choose_origins", items, *source, usable, side, origins, scales)
-        values, count = place.empty((*raw.shape, parts), kernels.variant.real), items * prod(extent)
+        values, count = place.empty(raw.shape, kernels.variant.value), items * prod(extent)
         tables, spare = (place.empty((count, channels * parts + 2), np.float64) for _ in range(2))
         arguments = (*source, usable, side, origins, scales, values, tables)
         launch_range(kernels, "stage_samples", count, channels, *arguments)
@@ -108,7 +130,9 @@ def _try_kernels(place: Place, kernels: Kernels) -> None:
     blocks = BlockProblem((4, 3), (2, 2), (1, 2), *flags, place, 1, 2**20)
     engines = CudaBlockMatcher(blocks, kernels), PortableBlockMatcher(replace(blocks, place=HOST))
     found, expected = (
-        engine.peaks(*(BlockSamples(at.put(x), None) for x in (moved[..., 1:7, 1:6], moved)), (2, 2))
+        engine.peaks(
+            *(BlockSamples(at.put(x), None) for x in (moved[..., 1:7, 1:6], moved)), (2, 2)
+        )
         for engine, at in zip(engines, (place, HOST), strict=True)
     )
     for name, ours, theirs in zip(TopPeaks._fields, found, expected, strict=True):

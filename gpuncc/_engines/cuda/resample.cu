@@ -15,7 +15,8 @@ DEVICE bool read_sample(const void* frames, Format format, Long i, Value<Real>& 
     return finite;
 }
 
-DEVICE void write_result(void* out, Format format, Output output, Long i, Value<Real> sum, bool kept) {
+DEVICE void write_result(void* out, Format format, Output output, Long i, Value<Real> sum,
+                         bool kept) {
     for (int p = 0; p < PARTS; ++p) {
         const Real x = kept ? sum.part[p] : Real(output.fill[p ? 1 : 0]);
         const Long at = i * PARTS + p;
@@ -42,7 +43,8 @@ DEVICE int clamp_index(Long index, int length) {
 }
 
 // One axis of planes of shape `from` is filtered, which gives shape `to`. A row of `table` has the
-// first taps and the nearest samples on the three axes, and then the weights, this axis's from `start`.
+// first taps and the nearest samples on the three axes, and then the weights, this axis's from
+// `start`.
 struct FilterPass {
     Int3 frame, from, to;
     int axis, taps, start, row_length, step, channels;
@@ -58,8 +60,12 @@ KERNEL filter_axis(const void* frames, Format format, const double* table, Filte
     const Long plane = i / volume(pass.to);
     const Int3 at = unravel(int(i - plane * volume(pass.to)), pass.to);
     const double* row = table + plane / pass.channels * pass.row_length;
-    const int axis = pass.axis, length = axis == 0 ? pass.from.z : axis == 1 ? pass.from.y : pass.from.x;
-    const Long tap = Long(row[axis]) + Long(pass.step) * (axis == 0 ? at.z : axis == 1 ? at.y : at.x);
+    const int axis = pass.axis, length = axis == 0   ? pass.from.z
+                                         : axis == 1 ? pass.from.y
+                                                     : pass.from.x;
+    const Long tap = Long(row[axis]) + Long(pass.step) * (axis == 0   ? at.z
+                                                          : axis == 1 ? at.y
+                                                                      : at.x);
     Value<Real> sum = {}, value;
     Real lacking = 0;
     ROLLED for (int k = 0; k < pass.taps; ++k) {
@@ -81,9 +87,11 @@ KERNEL filter_axis(const void* frames, Format format, const double* table, Filte
     const Long step = pass.step, z = Long(row[3]) + step * at.z, y = Long(row[4]) + step * at.y,
                x = Long(row[5]) + step * at.x;
     const Int3 frame = pass.frame;
-    const Int3 nearest = {clamp_index(z, frame.z), clamp_index(y, frame.y), clamp_index(x, frame.x)};
+    const Int3 nearest = {clamp_index(z, frame.z), clamp_index(y, frame.y),
+                          clamp_index(x, frame.x)};
     const bool inside = output.extend || (nearest.z == z && nearest.y == y && nearest.x == x);
-    const bool present = read_sample(frames, format, plane * volume(frame) + ravel(nearest, frame), value);
+    const bool present =
+        read_sample(frames, format, plane * volume(frame) + ravel(nearest, frame), value);
     add_scaled(sum, lacking, value);
     write_result(out, out_format, output, i, sum, inside && present);
 }
@@ -125,15 +133,18 @@ KERNEL warp_samples(const void* frames, Format format, const double* maps, const
         double position = m[0] * at.z + m[1] * at.y + m[2] * at.x + m[3];
         const Long j = (row * w.ndim + axis + w.ndim - 3) * size + sample;
         if (field) position += sample_as<double>(field, field_format, j);
-        inside &= output.extend ? position == position : position >= -0.5 && position < length - 0.5;
+        inside &=
+            output.extend ? position == position : position >= -0.5 && position < length - 0.5;
         position = fmin(fmax(position, double(-w.taps)), double(length + w.taps));
         const double whole = floor(position);
         const int nearest = clamp_index(Long(whole) + (position - whole >= 0.5), length);
         return {int(whole) + 1 - w.taps / 2, nearest, w.taps, Real(position - whole)};
     };
     const Reading z = locate(0, w.frame.z), y = locate(1, w.frame.y), x = locate(2, w.frame.x);
-    Real along[MOST_TAPS];
-    UNROLLED for (int k = 0; k < MOST_TAPS; ++k) along[k] = weight_of(polynomials, w.degree, x, k);
+    // Each thread keeps its own column of weights.
+    __shared__ Real along[MOST_TAPS][BLOCK];
+    ROLLED for (int k = 0; k < x.taps; ++k)
+        along[k][threadIdx.x] = weight_of(polynomials, w.degree, x, k);
     ROLLED for (int c = 0; c < w.channels; ++c) {
         const Long plane = (frame_of[row] * w.channels + c) * volume(w.frame);
         Value<Real> sum = {}, middle, value;
@@ -141,13 +152,14 @@ KERNEL warp_samples(const void* frames, Format format, const double* maps, const
         const bool kept = read_sample(frames, format, nearest, middle) && inside;
         ROLLED for (int n = 0; kept && n < z.taps * y.taps; ++n) {
             const int a = n / y.taps, b = n % y.taps;
-            const Int3 line = {clamp_index(z.first + a, w.frame.z), clamp_index(y.first + b, w.frame.y), 0};
-            const Real weight = weight_of(polynomials, w.degree, z, a) * weight_of(polynomials, w.degree, y, b);
-            UNROLLED for (int k = 0; k < MOST_TAPS; ++k) {
-                if (k >= x.taps) continue;
+            const Int3 line = {clamp_index(z.first + a, w.frame.z),
+                               clamp_index(y.first + b, w.frame.y), 0};
+            const Real weight =
+                weight_of(polynomials, w.degree, z, a) * weight_of(polynomials, w.degree, y, b);
+            ROLLED for (int k = 0; k < x.taps; ++k) {
                 const Long j = plane + ravel(line, w.frame) + clamp_index(x.first + k, w.frame.x);
                 if (!read_sample(frames, format, j, value)) value = middle;
-                add_scaled(sum, weight * along[k], value);
+                add_scaled(sum, weight * along[k][threadIdx.x], value);
             }
         }
         write_result(out, out_format, output, (row * w.channels + c) * size + sample, sum, kept);

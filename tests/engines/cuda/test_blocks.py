@@ -21,7 +21,10 @@ def check_seed(cupy, machine, seed):
     if dtype[0] in "fc" and seed % 4 == 0:
         moved.flat[-1] = np.nan
     options = {"channel_axis": -ndim - 1, "demean": seed % 7 != 3}
-    options |= {"part": rng.choice(["real", "abs"]), "nan_policy": rng.choice(["propagate", "omit"])}
+    options |= {
+        "part": rng.choice(["real", "abs"]),
+        "nan_policy": rng.choice(["propagate", "omit"]),
+    }
     where = {"window": window, "search": search, "step": step, "subpixel": None}
     field = gpuncc.displacement(still, moved, device="cuda", **where, **options)
     assert_follows_definition(field, still, moved, window, search, **options)

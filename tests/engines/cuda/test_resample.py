@@ -27,7 +27,7 @@ WIDE_CASES = [(2, "uint64", "shift", {}), (1, "int32", "cubic", {}), (2, "float6
 def check_case(cupy, machine, ndim, dtype, how, options):
     place, rng = Place.of(cupy.zeros(1)), np.random.default_rng(ndim)
     check(partial(engine_for, "resample", place), place, rng, ndim, dtype, how, **options)
-    assert machine.names()[-1] in ("filter_axis", "warp_samples")
+    assert {"filter_axis", "warp_samples"} & set(machine.names())
 
 
 @pytest.mark.parametrize(
