@@ -24,8 +24,6 @@ _SYNC, _PADDED = 0x47, 0x20
 _PLACEHOLDER = 20
 # FFmpeg's field order for a stream that is not interlaced.
 _PROGRESSIVE = 1
-# FFmpeg's flag for a cover picture.
-_ATTACHED_PICTURE = 0x400
 
 
 class _Packet(NamedTuple):
@@ -40,7 +38,7 @@ def open_video(path: Path, options: ReadOptions) -> Stack:
         streams = {
             str(number): stream
             for number, stream in enumerate(container.streams.video)
-            if not int(getattr(stream, "disposition", 0)) & _ATTACHED_PICTURE
+            if not stream.disposition & stream.disposition.attached_pic
         }
         if not streams:
             raise ValueError(f"{path} has no video stream")
@@ -93,9 +91,13 @@ def open_video(path: Path, options: ReadOptions) -> Stack:
 @contextmanager
 def _container(path: Path) -> Iterator[Any]:
     av = require("av", f"reading {path} as video")
-    # A playlist under a video's name must not make FFmpeg fetch anything.
+    # A playlist under a video's name must not make FFmpeg fetch anything. Given as `options`,
+    # this would go to each stream as well, which crashes PyAV before 18 on MPEG files.
     local = {"protocol_whitelist": "file"}
-    with decoding(path, "video"), av.open(str(path.absolute()), options=local) as container:
+    with (
+        decoding(path, "video"),
+        av.open(str(path.absolute()), container_options=local) as container,
+    ):
         yield container
 
 
