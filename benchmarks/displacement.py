@@ -1,6 +1,6 @@
 """`displacement` against a Python loop of OpenCV's matchTemplate and minMaxLoc.
 
-    python -m benchmarks.displacement [--workers N] [--dtype uint8] [--grid half|dense|refine]
+    python -m benchmarks.displacement [--workers N] [--dtype uint8] [--grid half|dense|refine|holes]
 
 Our time includes the sub-pixel fit and the peak ratio, which the loop leaves out. A dense grid
 covers the top of the images. The loop runs on an even sample of its windows, and the times for one
@@ -24,8 +24,10 @@ from benchmarks.timing import interleaved, print_table, processor
 Image = np.ndarray[Any, Any]
 
 # Window and search, from fine DIC to coarse PIV.
-SIZES = [(16, 4), (16, 8), (21, 10), (27, 14), (32, 8), (32, 16), (48, 12), (64, 16), (64, 32)]
+SIZES = [(16, 4), (16, 8), (21, 10), (27, 14), (32, 8), (32, 16), (48, 12), (64, 16)]
+WIDE_SIZES = [(32, 32), (48, 32), (64, 32)]
 TARGETS = {"half": 5, "dense": 20}
+WIDE_TARGET, HOLES_TARGET, MISSING_SHARE = 4, 10, 0.002
 DTYPES = ["uint8", "float32"]
 LOOPED_WINDOWS = 1000
 DENSE_ROWS = 300
@@ -76,7 +78,7 @@ def check(field: gpuncc.Field, sample: slice, found: list[tuple[float, int, int]
 def rows(reference: Image, moved: Image, grid: str, workers: int) -> Iterator[list[str]]:
     if grid == "dense":
         reference, moved = reference[:DENSE_ROWS], moved[:DENSE_ROWS]
-    for window, search in SIZES:
+    for window, search in SIZES + WIDE_SIZES:
         step = window // 2 if grid == "half" else 1
         geometry: dict[str, Any] = {"window": window, "search": search, "step": step}
         ours = partial(gpuncc.displacement, reference, moved, workers=workers, **geometry)
@@ -93,7 +95,8 @@ def rows(reference: Image, moved: Image, grid: str, workers: int) -> Iterator[li
             mine, *theirs = interleaved([ours, *loops[:workers]], seconds=0.5, least_rounds=3)
         mine, peer = mine / count * 1e6, min(theirs) / len(corners) * 1e6
         times = [f"{mine:.2f}", f"{peer:.1f}", f"{peer / mine:.1f}x"]
-        yield [f"{window}²", f"±{search}", str(step), f"{count:,}", *times, f"{TARGETS[grid]}x"]
+        target = WIDE_TARGET if grid == "half" and search > 16 else TARGETS[grid]
+        yield [f"{window}²", f"±{search}", str(step), f"{count:,}", *times, f"{target}x"]
 
 
 def refine_rows(reference: Image, moved: Image, workers: int) -> Iterator[list[str]]:
@@ -106,11 +109,25 @@ def refine_rows(reference: Image, moved: Image, workers: int) -> Iterator[list[s
         yield [f"{window}²", f"{count:,}", *(f"{t / count * 1e6:.1f}" for t in times)]
 
 
+def hole_rows(reference: Image, moved: Image, workers: int) -> Iterator[list[str]]:
+    rng, clean = np.random.default_rng(0), [x.astype(np.float32) for x in (reference, moved)]
+    holed = [np.where(rng.random(x.shape) < MISSING_SHARE, np.float32("nan"), x) for x in clean]
+    for window, search, step in [(16, 8, 8), (32, 8, 16), (32, 16, 16), (64, 32, 32), (21, 8, 2)]:
+        where: dict[str, Any] = {"window": window, "search": search, "step": step}
+        call = partial(gpuncc.displacement, workers=workers, **where)
+        calls = [partial(call, *clean), partial(call, *holed, nan_policy="omit")]
+        whole, partly = (each() for each in calls)
+        if not np.nanmedian(abs(whole.shift - partly.shift)) < 0.02:
+            raise SystemExit("a few missing samples have changed the field")
+        first, second = interleaved(calls, seconds=0.5, least_rounds=3)
+        yield [f"{window}²", f"±{search}", str(step), f"{second / first:.1f}x", f"{HOLES_TARGET}x"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--dtype", choices=DTYPES, help="run one dtype only")
-    parser.add_argument("--grid", choices=[*TARGETS, "refine"], help="run one kind of table only")
+    parser.add_argument("--grid", choices=[*TARGETS, "refine", "holes"], help="run one kind of table only")
     args = parser.parse_args()
     cv2.setNumThreads(args.workers)
     for dtype in [args.dtype] if args.dtype else DTYPES:
@@ -123,6 +140,9 @@ def main() -> None:
         if args.grid in (None, "refine"):
             header = ["window", "windows", '"fit" µs each', '"refine" µs each']
             print_table(header, refine_rows(reference, moved, args.workers))
+        if args.grid in (None, "holes"):
+            header = ["window", "search", "step", f"time with {MISSING_SHARE:.1%} NaN", "at most"]
+            print_table(header, hole_rows(reference, moved, args.workers))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """`stabilize`: a movie with its rigid motion taken out."""
 
 from collections.abc import Iterable
-from contextlib import AbstractContextManager, nullcontext
 from copy import copy
 from dataclasses import replace
 from math import prod
@@ -15,6 +14,7 @@ from gpuncc._backend.warn import warn_caller
 from gpuncc._plan.arguments import check_integer
 from gpuncc._plan.out import checked_out
 from gpuncc._records import Stabilized
+from gpuncc._tasks.progress import progress_bar
 from gpuncc._tasks.stabilize.chunks import aligner_for, correct, measure, place_of_work, score_dtype
 from gpuncc._tasks.stabilize.reference import sampled
 from gpuncc._tasks.stabilize.settings import StabilizeKeywords, StabilizeOptions
@@ -69,8 +69,6 @@ def stabilize(
     >>> bool((steady.frames[1, :62, 3:] == movie[0, :62, 3:]).all())
     True
     """
-    if not isinstance(progress, bool | np.bool_):
-        raise TypeError(f"progress must be True or False, but got {progress!r}")
     stack = _adopted(frames)
     settings = StabilizeOptions.parse(stack.shape, stack.dtype, max_shift, highpass, options)
     count = stack.shape[0]
@@ -104,7 +102,7 @@ def _stabilize(
     else:
         target = checked_out(out, stack.shape, stack.dtype, stack)
     shift, score = np.empty((count, len(settings.shape))), np.empty(count, score_dtype(settings))
-    with place.active(), _bar(count, progress) as bar:
+    with place.active(), progress_bar(progress, count, "stabilizing", "frames") as advance:
         if count:
             numbers = sampled(count, settings, place, builds=reference is None)
             aligner = aligner_for(stack, numbers, reference, settings)
@@ -115,8 +113,7 @@ def _stabilize(
             view = target.array[span, ...] if is_view else None
             if (result := correct(chunk, shift[span], settings, view)) is not view:
                 target.array[span, ...] = home.put(result)
-            if bar is not None:
-                bar.update(span.stop - span.start)
+            advance(span.stop - span.start)
     lost = np.isnan(shift[:, 0])
     if 2 * lost.sum() > count:
         warn_caller(
@@ -154,11 +151,3 @@ def _as_stack(reference: Any, shape: Shape, *, keep_lazy: bool) -> Any:
         return reference[None]
     missing = None if frame.missing is None else frame.missing[None]
     return replace(adopt(frame.read()[None, ...], "reference"), missing=missing)
-
-
-def _bar(total: int, shown: bool) -> AbstractContextManager[Any]:
-    if not shown:
-        return nullcontext()
-    from tqdm import tqdm
-
-    return tqdm(total=total, desc="stabilizing", unit=" frames")

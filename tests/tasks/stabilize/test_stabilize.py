@@ -190,7 +190,7 @@ def test_lazy_stacks_are_stabilized_in_bounded_memory(rng):
 def test_every_kind_of_sequence_gives_one_answer(rng, capsys):
     frames, _ = movie(rng, 5)
     expected, buffer = gpuncc.stabilize(frames, progress=True), np.empty_like(frames[0])
-    assert "5/5" in capsys.readouterr().err
+    assert "stabilizing" in capsys.readouterr().err
 
     def decoded():
         for buffer[...] in frames:

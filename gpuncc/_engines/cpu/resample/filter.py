@@ -14,7 +14,7 @@ from gpuncc._engines.cpu.resample.lines import (
     Run,
     Runs,
     Triple,
-    Variant,
+    ResampleDtypes,
     careful_sum,
     claimed,
     clamped,
@@ -39,11 +39,11 @@ class FilterCall(NamedTuple):
     starts: Region
 
 
-def filter_scratch(variant: Variant, step: int, taps: int) -> int:
+def filter_scratch(variant: ResampleDtypes, step: int, taps: int) -> int:
     return 8 * (step * (RUN + (_UNROLL + 3) * variant.lanes) + taps)
 
 
-def filter_runs(variant: Variant, step: int, words: Pointer, address: Value) -> Value:
+def filter_runs(variant: ResampleDtypes, step: int, words: Pointer, address: Value) -> Value:
     call, (source, real, result) = jit.unpack(FilterCall, words), map(jit.kind_of, variant)
     runs, lanes, more = call.runs, variant.lanes, Variable(0)
     held = Pointer.to(Region(0, 0, runs.scratch), real, address)

@@ -18,7 +18,7 @@ from gpuncc._jit.values import I32, call_intrinsic
 RUN = 1024
 
 
-class Variant(NamedTuple):
+class ResampleDtypes(NamedTuple):
     """The dtypes that a kernel reads, sums in and writes."""
 
     source: str
@@ -102,12 +102,6 @@ def clamped(value: Any, low: Any, high: Any) -> Value:
     return minimum(maximum(value, low), high)
 
 
-def whole(value: Value, how: str = "floor") -> Value:
-    """Rounded, and still a float."""
-    name = f"llvm.{how}.{value.kind.suffix(value.lanes)}"
-    return Value(call_intrinsic(name, value.ir.type, [value.ir]), value.kind)
-
-
 def set_lanes(flags: Value) -> Iterator[Value]:
     """A loop over the numbers of the lanes that are set."""
     left = Variable(flags.bits())
@@ -141,7 +135,9 @@ def store(out: Pointer, values: Value, count: Value) -> None:
     kind = out.kind
     if kind.letter != "f":
         values = clamped(values, *integer_range(np.dtype(f"{kind.letter}{kind.size}")))
-        values = whole(values, "roundeven").to(I32 if kind.bits < 32 else I64)
+        name = f"llvm.roundeven.{values.kind.suffix(values.lanes)}"
+        values = Value(call_intrinsic(name, values.ir.type, [values.ir]), values.kind)
+        values = values.to(I32 if kind.bits < 32 else I64)
     with jit.branch(count >= values.lanes) as (full, part):
         with full:
             out[0] = values

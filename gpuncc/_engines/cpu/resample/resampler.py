@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuncc._backend import Array, Shape
 from gpuncc._engines.cpu.resample.filter import FilterCall, filter_runs, filter_scratch
-from gpuncc._engines.cpu.resample.lines import RUN, Planes, Runs, Triple, Variant
+from gpuncc._engines.cpu.resample.lines import RUN, Planes, Runs, Triple, ResampleDtypes
 from gpuncc._engines.cpu.resample.warp import WARP_SCRATCH, WarpCall, warp_runs
 from gpuncc._engines.interface.resample import Filter, Mapping, ResampleProblem
 from gpuncc._jit import checks_bounds, compile_kernel, pack, region_of
@@ -71,7 +71,7 @@ class CpuResampler:
         work = taps.step * counts.z * counts.y + counts.x
         return self._run(kernel, call, frames, (rows, *shape), out, scratch, work)
 
-    def _variant(self, frames: Array) -> Variant:
+    def _variant(self, frames: Array) -> ResampleDtypes:
         return _variant(self._problem.dtype, frames.dtype, self._problem.precision(frames.dtype))
 
     def _run(
@@ -133,12 +133,14 @@ def _planes(array: Array) -> Planes:
 
 
 @cache
-def _variant(result: np.dtype[Any], source: np.dtype[Any], real: np.dtype[Any]) -> Variant:
+def _variant(result: np.dtype[Any], source: np.dtype[Any], real: np.dtype[Any]) -> ResampleDtypes:
     source, result = (np.empty(0, dtype).real.dtype for dtype in (source, result))
-    return Variant(np.dtype(source.char.replace("g", "d")).name, real.name, result.name)
+    return ResampleDtypes(np.dtype(source.char.replace("g", "d")).name, real.name, result.name)
 
 
 @cache
-def _kernel(body: Callable[..., Any], _checked: bool, variant: Variant, *others: Any) -> Kernel:
+def _kernel(
+    body: Callable[..., Any], _checked: bool, variant: ResampleDtypes, *others: Any
+) -> Kernel:
     name = "_".join(map(str, (body.__name__, *variant, *others)))
     return compile_kernel(name, partial(body, variant, *others))

@@ -16,13 +16,12 @@ from gpuncc._engines.cpu.resample.lines import (
     Planes,
     Run,
     Runs,
-    Variant,
+    ResampleDtypes,
     careful_sum,
     claimed,
     clamped,
     set_lanes,
     store,
-    whole,
 )
 from gpuncc._jit import F64, I64, Pointer, Region, Value, Variable, loop, select, when
 from gpuncc._math.interpolate import tap_count, tap_weights
@@ -55,7 +54,7 @@ class _Positions(NamedTuple):
 
 
 def warp_runs(
-    variant: Variant, ndim: int, interpolant: str, field: str, words: Pointer, address: Value
+    variant: ResampleDtypes, ndim: int, interpolant: str, field: str, words: Pointer, address: Value
 ) -> Value:
     """`field` is the field's dtype, or empty."""
     call, real = jit.unpack(WarpCall, words), jit.kind_of(variant.real)
@@ -65,15 +64,13 @@ def warp_runs(
     positions = _Positions(corner.viewed_as(I64), tables[:ndim], fractions, flags, flags + 1)
     more = Variable(0)
     for run in claimed(words, call.runs, more):
-        _locate(call, run, positions, spare, variant.lanes, tap_count(interpolant), field)
+        _locate(call, run, positions, variant.lanes, tap_count(interpolant), field)
         for channel in loop(call.runs.channels):
             _interpolate_run(call, run, channel, positions, spare, variant, interpolant)
     return more
 
 
-def _locate(
-    call: WarpCall, run: Run, to: _Positions, spare: Pointer, lanes: int, taps: int, field: str
-) -> None:
+def _locate(call: WarpCall, run: Run, to: _Positions, lanes: int, taps: int, field: str) -> None:
     ndim, frames = len(to.at), call.runs.frames
     affine = Pointer.to(call.maps, F64) + run.row * (ndim * (ndim + 1))
     rows = [[affine[a * (ndim + 1) + b] for b in range(ndim + 1)] for a in range(ndim)]
@@ -88,28 +85,16 @@ def _locate(
             at = origins[a] + rows[a][-2] * (numbers + (run.start.x + x))
             if field:
                 line = call.field.line(jit.kind_of(field), run.row, a, *run.start[:2])
-                at = at + _load_first(line + (run.start.x + x), run.length - x, lanes, spare)
+                at = at + line.load_first(run.start.x + x, lanes, run.length - x).to(F64)
             within = (at >= -0.5) & (at < n - 0.5)
             inside = inside & select(call.runs.extend != 0, at <= inf, within)
             at = clamped(at, -taps, n + taps)
-            first = whole(at) + (1 - taps // 2)
+            first = at.floor() + (1 - taps // 2)
             safe = jit.maximum(jit.minimum(first, n - taps), 0)
             corner, moved = corner + safe * stride, moved | (safe != first) | (n < taps)
-            to.at[a][x], to.fraction[a][x] = at, at - whole(at)
+            to.at[a][x], to.fraction[a][x] = at, at - at.floor()
         to.corner[x] = corner
         to.inside[x], to.moved[x] = inside.bits(), moved.bits()
-
-
-def _load_first(source: Pointer, count: Value, lanes: int, spare: Pointer) -> Value:
-    values = Variable(jit.constant(0, F64, lanes))
-    with jit.branch(count >= lanes) as (full, part):
-        with full:
-            values.set(source.load(0, lanes))
-        with part:
-            for k in loop(count):
-                spare[k] = source[k]
-            values.set(spare.load(0, lanes))
-    return values.get()
 
 
 def _interpolate_run(
@@ -118,7 +103,7 @@ def _interpolate_run(
     channel: Value,
     positions: _Positions,
     spare: Pointer,
-    variant: Variant,
+    variant: ResampleDtypes,
     interpolant: str,
 ) -> None:
     runs, lanes, taps = call.runs, variant.lanes, tap_count(interpolant)
@@ -141,10 +126,10 @@ def _interpolate_run(
                 axes = []
                 for a, table in enumerate(positions.at):
                     at, row = table[x + lane], spare + (lanes + a * taps)
-                    for k, weight in enumerate(tap_weights(interpolant, at - whole(at))):
+                    for k, weight in enumerate(tap_weights(interpolant, at - at.floor())):
                         row[k] = weight
-                    first = whole(at).to(I64) + (1 - taps // 2)
-                    axes.append(AxisTaps(row, taps, first, whole(at + 0.5).to(I64)))
+                    first = at.floor().to(I64) + (1 - taps // 2)
+                    axes.append(AxisTaps(row, taps, first, (at + 0.5).floor().to(I64)))
                 held[lane] = careful_sum(plane, runs.frames, tuple(axes), fill)
             values.set(held.load(0, lanes))
         store(out + x, select(inside.flags(lanes), values, fill), run.length - x)
