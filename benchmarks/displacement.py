@@ -127,7 +127,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--dtype", choices=DTYPES, help="run one dtype only")
-    parser.add_argument("--grid", choices=[*TARGETS, "refine", "holes"], help="run one kind of table only")
+    parser.add_argument(
+        "--grid", choices=[*TARGETS, "refine", "holes"], help="run one kind of table only"
+    )
     args = parser.parse_args()
     cv2.setNumThreads(args.workers)
     for dtype in [args.dtype] if args.dtype else DTYPES:

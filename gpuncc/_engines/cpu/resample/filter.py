@@ -11,10 +11,10 @@ from gpuncc import _jit as jit
 from gpuncc._engines.cpu.resample.lines import (
     RUN,
     AxisTaps,
+    ResampleDtypes,
     Run,
     Runs,
     Triple,
-    ResampleDtypes,
     careful_sum,
     claimed,
     clamped,

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuncc._backend import Array, Shape
 from gpuncc._engines.cpu.resample.filter import FilterCall, filter_runs, filter_scratch
-from gpuncc._engines.cpu.resample.lines import RUN, Planes, Runs, Triple, ResampleDtypes
+from gpuncc._engines.cpu.resample.lines import RUN, Planes, ResampleDtypes, Runs, Triple
 from gpuncc._engines.cpu.resample.warp import WARP_SCRATCH, WarpCall, warp_runs
 from gpuncc._engines.interface.resample import Filter, Mapping, ResampleProblem
 from gpuncc._jit import checks_bounds, compile_kernel, pack, region_of
