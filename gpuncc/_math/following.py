@@ -36,7 +36,7 @@ CLOSE = 2.0
 MARGIN = 0.05
 # The template draws a position that has strayed, if it keeps FAINT of the recent look's score and
 # gains GAIN. It draws by DRAW samples for a gain of 1, and at most MOST_DRAW in a frame.
-FAINT, GAIN, DRAW, MOST_DRAW = 0.5, 0.1, 5.0, 1.5
+FAINT, GAIN, DRAW, MOST_DRAW = 0.4, 0.1, 5.0, 1.5
 
 # Shares of the usual score with which a target stays seen, and with which it is seen again. The
 # second frame of Kaso's paper has 0.67, and is a true match.
@@ -50,6 +50,9 @@ HABITS, NOVICE = 2.0, 1.0
 DENT, INTACT, CLEAR = 0.12, 0.15, 0.8
 # Under this share of the usual score, a target with no step limit may have jumped.
 DOUBT = 0.9
+# A first glance covers this many windows each way from the predicted one. It settles the frame if
+# its best look lacks no more than twice what it usually does, and SLIGHT.
+GLANCE, SLIGHT = 2, 0.01
 # The frames that the usual score and the habit are averaged over.
 USUAL_FRAMES, HABIT_FRAMES = 8.0, 32.0
 # A patch that scores this is a copy, and says nothing about the noise.
@@ -164,6 +167,8 @@ class Verdict(NamedTuple):
         The score to report, and that of the look that matches best.
     anchored
         Whether the position is the template's own peak.
+    sure
+        Whether it may stand, if it comes from a glance.
     learns, keeps, blends
         Whether the patch at `index` becomes the recent look, a key, and part of the adapted one.
     """
@@ -175,6 +180,7 @@ class Verdict(NamedTuple):
     outcome: Any
     anchored: Any
     top: Any
+    sure: Any
     stops: Any
     learns: Any
     keeps: Any
@@ -182,8 +188,13 @@ class Verdict(NamedTuple):
     standing: Standing
 
 
+def may_glance(was: Standing, order: Any) -> Any:
+    """Whether to search a few windows first. Most frames need no more."""
+    return (order == Order.NONE) & (was.seen > 1) & (was.absent + was.wary == 0)
+
+
 def search_box(
-    xp: Any, limits: Limits, order: Any, index: list[Any], velocity: list[Any]
+    xp: Any, limits: Limits, order: Any, glance: Any, index: list[Any], velocity: list[Any]
 ) -> tuple[list[Any], list[Any]]:
     """The first and the last window to search, around the last `index`."""
     low, high = [], []
@@ -191,8 +202,11 @@ def search_box(
         back = limits.step[a] + _clip(xp, 0 - speed, 0, limits.lead[a])
         on = limits.step[a] + _clip(xp, speed, 0, limits.lead[a])
         back, on = (xp.where(order == Order.TAKE, 0, x) for x in (back, on))
-        low.append(xp.maximum(centre - back, 0 - limits.overhang[a]))
-        high.append(xp.minimum(centre + on, limits.last[a] + limits.overhang[a]))
+        least = xp.maximum(centre - back, 0 - limits.overhang[a])
+        most = xp.minimum(centre + on, limits.last[a] + limits.overhang[a])
+        ahead = _clip(xp, centre + speed, least, most)
+        low.append(xp.where(glance, xp.maximum(ahead - GLANCE, least), least))
+        high.append(xp.where(glance, xp.minimum(ahead + GLANCE, most), most))
     return low, high
 
 
@@ -250,6 +264,8 @@ def decide(
     expected = xp.where(measured, was.usual, xp.where(was.seen > 0, 1.0, 0.0))
     doubt = (limits.jumps > 0) & ((placed.score < DOUBT * expected) | (placed.top ^ True))
 
+    usual_match = placed.score >= xp.maximum(DOUBT * was.usual, 2 * was.usual - 1 - SLIGHT)
+
     # The frame that a template was cut from is a copy, and so is a frame that a video repeats.
     copy = (placed.score > COPY) & ((was.seen < 1) | (template < COPY))
     seen = xp.where(copy, xp.maximum(was.seen, 1.0), xp.maximum(was.seen + 1, 2.0))
@@ -267,6 +283,7 @@ def decide(
         xp.where(found, Outcome.FOUND, outcome),
         anchored,
         placed.top,
+        sure=found & placed.top & usual_match & (suspect ^ True),
         stops=(order == Order.NONE) & ((found ^ True) | (was.absent > 0) | doubt),
         learns=learns,
         keeps=learns & novel,
@@ -308,7 +325,8 @@ def _place(
     better = near.score > level + MARGIN
     anchored = (near.score > level + GAIN) | (close & (near.score > SAME * level))
     # Along an edge all scores are near 1, and a gain counts if it halves what is lacking.
-    gains = gain > xp.minimum(GAIN, (1 - near.score) / 2)
+    # Where the box ends short of the peak, only part of the gain shows.
+    gains = gain > xp.minimum(GAIN, (1 - near.score) / 2) * xp.where(near.top, 1.0, 0.5)
     draws = better | (gains & (near.score > FAINT * level))
     alike = close & (near.score > ALIKE * level)
     drawn = xp.minimum(_clip(xp, DRAW * gain, 0.5, MOST_DRAW) / distance, 1.0)

@@ -37,6 +37,8 @@ class FollowProblem:
         The shape of the K targets.
     place, frame_dtype
         Of the frames.
+    precision
+        "float32" or "float64": the tolerance of the scores that are reported.
     scorer
         Gives an engine for scores on the host, for boxes that are too large for direct sums.
     """
@@ -50,6 +52,7 @@ class FollowProblem:
     options: Options
     place: Place
     frame_dtype: np.dtype[Any]
+    precision: str
     workers: int
     scorer: Callable[[Problem], Scorer]
 

@@ -44,8 +44,12 @@ class PortableFollower:
             own = [i % n for i, n in zip(at, samples.shape[1:], strict=False)]
             for t in range(int(targets.notes["frame"][k]) - first, len(rows)):
                 flags = None if present is None else present[(t, *own, ...)]
-                view = _HostView(self._problem, targets, k, samples[(t, *own, ...)], flags)
-                verdict = view.decide()
+                frame, notes = samples[(t, *own, ...)], targets.notes[k]
+                was = rule.Standing(*(float(notes[name]) for name in rule.Standing._fields))
+                for glance in (True, False) if rule.may_glance(was, notes["order"]) else (False,):
+                    view = _HostView(self._problem, targets, k, glance, frame, flags)
+                    if (verdict := view.decide(was)).sure:
+                        break
                 rows[t, k] = tuple(getattr(verdict, name) for name in rows.dtype.names)
                 if verdict.stops:
                     break
@@ -60,7 +64,7 @@ class _HostView:
     """The `Surroundings` of target k in one frame."""
 
     def __init__(
-        self, problem: FollowProblem, targets: Targets, k: int, frame: Array, present: Array | None
+        self, problem: FollowProblem, targets: Targets, k: int, glance: bool, frame: Array, present: Array | None
     ) -> None:
         self._problem, self._notes, width = problem, targets.notes[k], problem.window[-1]
         self._looks, self._template = (
@@ -72,13 +76,12 @@ class _HostView:
             self._notes[x].astype(int).tolist() for x in ("index", "velocity")
         )
         self._order = int(self._notes["order"])
-        self._box = rule.search_box(_NUMBERS, problem.limits, self._order, self._centre, velocity)
+        self._box = rule.search_box(_NUMBERS, problem.limits, self._order, glance, self._centre, velocity)
         self._origin = np.subtract(self._box[0], 1)
         self._cut(frame, present, np.add(self._box[1], problem.window) + 1)
         self._maps = self._search([FIRST, RECENT, ADAPTED][: 2 + (problem.adapt > 0)])
 
-    def decide(self) -> rule.Verdict:
-        was = rule.Standing(*(float(self._notes[name]) for name in rule.Standing._fields))
+    def decide(self, was: rule.Standing) -> rule.Verdict:
         return rule.decide(_NUMBERS, self, self._problem.limits, self._order, was, *self._box)
 
     def commit(self, verdict: rule.Verdict) -> None:

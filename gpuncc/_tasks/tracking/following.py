@@ -19,6 +19,7 @@ from gpuncc._engines.interface.follow import (
     unit_looks,
 )
 from gpuncc._math.following import ADAPTED, KEYS, LOOKS, RECENT, Limits, Order, Outcome
+from gpuncc._plan.job import working_precision
 from gpuncc._tasks.tracking.absence import Absence, Sightings
 from gpuncc._tasks.tracking.clip import Clip, TrackGeometry
 from gpuncc._tasks.tracking.scene import SceneSearch
@@ -144,6 +145,7 @@ class Following:
 
     def _new_follower(self, clip: Clip) -> Follower:
         place, options = clip.place, self._settings.options
+        dtype = place.numpy_dtype(clip.samples.dtype)
         problem = FollowProblem(
             templates=self._templates,
             weights=self._weights,
@@ -153,7 +155,8 @@ class Following:
             adapt=self._settings.adapt,
             options=options,
             place=place,
-            frame_dtype=place.numpy_dtype(clip.samples.dtype),
+            frame_dtype=dtype,
+            precision=working_precision(options, dtype, self._settings.template.dtype),
             workers=options.workers or usable_cores(),
             scorer=partial(engine_for, "scores", HOST, portable=options.method != "auto"),
         )

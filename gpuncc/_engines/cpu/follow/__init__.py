@@ -95,6 +95,7 @@ class CpuFollower:
             **{name: PerAxis(*getattr(limits, name)) for name in limits._fields[:5]},
             weights_stride=problem.weights[0].size * (len(problem.weights) > 1),
             is_weighted=problem.is_weighted,
+            is_exact=problem.precision == "float64",
             targets=count,
             turn=min(max(_TURN_WORK // work, 1), count),
             dtype=DTYPES.index(problem.frame_dtype.name),

@@ -4,7 +4,9 @@ A target's looks and patch then stay in the first-level cache, and nothing is sh
 """
 
 import itertools
+from functools import reduce
 from math import nan
+from operator import and_
 from types import SimpleNamespace
 from typing import Any
 
@@ -41,6 +43,8 @@ _VALUES = SimpleNamespace(
     minimum=minimum,
     maximum=jit.maximum,
 )
+# With no more power than this many times a window's variance in its sums, they err by under 2e-5.
+_LOUDER = 20
 
 
 def scratch_sizes(patch: Any, windows: Any, look: Any, channels: Any) -> list[Any]:
@@ -58,14 +62,18 @@ def follow(ndim: int, words: Pointer, scratch: Value) -> Value:
         with jit.when(target < call.targets):
             notes = _Record(call.notes, notes_dtype(ndim), target)
             frame = Variable(notes["frame"][0].to(I64) - call.first)
-            with jit.repeat(lambda: frame < call.frames):
-                view = _KernelView(words, scratch, notes, target, frame.get(), ndim)
-                verdict = view.decide()
+            unsure = Variable(0)
+            with jit.repeat(lambda: frame < call.frames):  # noqa: B023
+                was = rule.Standing(*(notes[name][0] for name in rule.Standing._fields))
+                glance = rule.may_glance(was, notes["order"][0]) & (unsure == 0)
+                view = _KernelView(words, scratch, notes, target, frame.get(), glance, ndim)
+                verdict = view.decide(was)
+                unsure.set(glance & ~verdict.sure)
                 declined = (view.faults & DECLINED) != 0
                 row = _Record(call.rows, row_dtype(ndim), frame * call.targets + target)
                 for name in row_dtype(ndim).names or ():
                     row[name] = getattr(verdict, name)
-                with jit.branch(verdict.stops | declined) as (stop, go_on):
+                with jit.when(unsure == 0), jit.branch(verdict.stops | declined) as (stop, go_on):
                     with stop:
                         words.fetch_add(
                             select(declined, counters["declined"], counters["stopped"]), 1
@@ -96,7 +104,7 @@ class _KernelView:
     """The `Surroundings` of a target in one frame."""
 
     def __init__(
-        self, words: Pointer, scratch: Value, notes: _Record, target: Value, frame: Value, ndim: int
+        self, words: Pointer, scratch: Value, notes: _Record, target: Value, frame: Value, glance: Value, ndim: int
     ) -> None:
         self._call = call = jit.unpack(FollowCall, words)
         self._words, self._notes, self._target, self._frame = words, notes, target, frame
@@ -115,13 +123,14 @@ class _KernelView:
         self._centre, velocity = (
             [notes[name][a].to(I64) for a in range(ndim)] for name in ("index", "velocity")
         )
-        self._box = rule.search_box(_VALUES, self._limits, self._order, self._centre, velocity)
+        self._box = rule.search_box(_VALUES, self._limits, self._order, glance, self._centre, velocity)
         self._origin = tuple(x - 1 for x in self._box[0])
         shape = self._local(self._box[1], 2)
         size = tuple(n + m - 1 for n, m in zip(shape, self._window, strict=True))
-        centre = self._local(self._centre)
+        # The window that the patch is scaled to is the nearest to the last one.
+        centre = self._local(self._clipped(self._centre))
         flags = cut(words, target, frame, self._origin, size, centre, self._wide, narrow, 0)
-        self.faults, plain = Variable(flags.to(I64)), Variable(0)
+        self.faults, plain = Variable(flags.to(I64)), Variable(0.0)
         canvas = Canvas(Strided(narrow, patch_strides(size)), shape, norms, plain)
         with jit.when(((self.faults & HOLES) | call.is_weighted) == 0):
             plain.set(inverse_norms(words, canvas, self._room))
@@ -130,8 +139,7 @@ class _KernelView:
         with jit.when(self._adapt > 0):
             self._score_box([ADAPTED], [self._maps[ADAPTED]], (0,) * ndim, shape)
 
-    def decide(self) -> rule.Verdict:
-        was = rule.Standing(*(self._notes[name][0] for name in rule.Standing._fields))
+    def decide(self, was: rule.Standing) -> rule.Verdict:
         return rule.decide(_VALUES, self, self._limits, self._order, was, *self._box)
 
     def commit(self, verdict: rule.Verdict) -> None:
@@ -180,23 +188,35 @@ class _KernelView:
         return best.get()
 
     def score(self, index: list[Value]) -> Value:
-        call, words, target, zeros = self._call, self._words, self._target, (0,) * self._ndim
-        narrow, lanes = self._canvas.patch.data, jit.vector_bytes() // 8
-        box = tuple(index), self._window, zeros
-        flags = cut(words, target, self._frame, *box, self._wide, narrow, 1)
-        self.faults.set(self.faults | flags.to(I64))
-        window, score = Strided(self._wide, patch_strides(self._window)), Variable(0.0)
-        with jit.branch(self._adapt > 0) as (adapted, given):
-            with adapted:
-                for i in loop(0, call.look_size, lanes):
-                    self._spare[i] = self._look(ADAPTED).load(i, lanes)
-                score.set(
-                    weighted(words, target, self._spare, window, zeros, self._window, 1.0, True)
-                )
-            with given:
-                look = Pointer.to(call.templates, F64) + target * call.look_size
-                score.set(weighted(words, target, look, window, zeros, self._window, 1.0, True))
+        call, canvas, score = self._call, self._canvas, Variable(0.0)
+        adapts, inner = self._adapt > 0, self._clipped(index)
+        norm = self._in_map(canvas.norms, inner).to(F64)
+        boxed = [a == b for a, b in zip(index, inner, strict=True)]
+        # A float32 score is in the map already, unless something far louder is beside its window.
+        known = reduce(and_, boxed) & (call.is_exact == 0) & (canvas.plain > 0)
+        with jit.branch(known & (canvas.plain * norm * norm < _LOUDER)) as (mapped, afresh):
+            with mapped:
+                first, adapted = (self._in_map(self._maps[x], index) for x in (FIRST, ADAPTED))
+                score.set(minimum(jit.maximum(select(adapts, adapted, first), -1), 1))
+            with afresh:
+                score.set(self._exact_score(index))
         return score.get()
+
+    def _exact_score(self, index: list[Value]) -> Value:
+        call, words, target, zeros = self._call, self._words, self._target, (0,) * self._ndim
+        box, lanes = (tuple(index), self._window, zeros), jit.vector_bytes() // 8
+        flags = cut(words, target, self._frame, *box, self._wide, self._canvas.patch.data, 1)
+        self.faults.set(self.faults | flags.to(I64))
+        given = Pointer.to(call.templates, F64) + target * call.look_size
+        for i in loop(0, call.look_size, lanes):
+            adapted = self._look(ADAPTED).load(i, lanes).to(F64)
+            self._spare[i] = select(self._adapt > 0, adapted, given.load(i, lanes))
+        window = Strided(self._wide, patch_strides(self._window))
+        return weighted(words, target, self._spare, window, zeros, self._window, 1.0, True)
+
+    def _clipped(self, index: list[Value]) -> list[Value]:
+        axes = zip(index, *self._box, strict=True)
+        return [minimum(jit.maximum(i, low), high) for i, low, high in axes]
 
     def _local(self, index: list[Value], plus: int = 0) -> tuple[Value, ...]:
         return tuple(i - origin + plus for i, origin in zip(index, self._origin, strict=True))

@@ -38,6 +38,8 @@ class FollowCall(NamedTuple):
         portable engine.
     weights, narrow_weights, totals
         The weights as float64 and float32, and each template's sum of them.
+    is_exact
+        Whether scores are wanted to float64's tolerance.
     turn
         How many targets a thread takes before it lets Python notice an interrupt.
     row, look_size
@@ -63,6 +65,7 @@ class FollowCall(NamedTuple):
     totals: Region
     weights_stride: Any
     is_weighted: Any
+    is_exact: Any
     targets: Any
     turn: Any
     dtype: Any

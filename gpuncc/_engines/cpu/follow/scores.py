@@ -20,7 +20,7 @@ _BLOCK = 4
 
 
 class Canvas(NamedTuple):
-    """A patch, the shape of its map, and the inverse norm of each window if it is `plain`."""
+    """A patch, the shape of its map, and the inverse norm of each window if `plain` is not 0."""
 
     patch: Strided
     shape: tuple[Value, ...]
@@ -74,7 +74,7 @@ def weighted(
 
 @jit.subroutine(results=1)
 def inverse_norms(words: Pointer, canvas: Canvas, room: Pointer) -> Value:
-    """Fill the canvas's norms. Returns 0 if they cannot be trusted."""
+    """Fill the canvas's norms. Returns the largest power, or 0 if they cannot be trusted."""
     call, (patch, shape, norms, _) = jit.unpack(FollowCall, words), canvas
     ndim, lanes, pitch = len(shape), jit.vector_bytes() // 4, patch.strides[-2]
     window, strides = call.window[:ndim], strides_of(shape)
@@ -105,7 +105,8 @@ def inverse_norms(words: Pointer, canvas: Canvas, room: Pointer) -> Value:
                 done = c == call.channels - 1
                 faintest.set(minimum(select(done, select(wanted, spread, inf), inf), faintest))
                 row.store_first(0, select(done, 1 / spread.sqrt(), spread), shape[-1] - x)
-    return faintest.reduce(minimum) > _CONDITION * loudest.reduce(maximum)
+    most = loudest.reduce(maximum) * call.channels
+    return select(faintest.reduce(minimum) > _CONDITION * most, most, 0)
 
 
 def _column_sums(
