@@ -29,7 +29,7 @@ TIE = 1e-5
 
 # Shares of the recent look's score. An older look that has ALIKE of it moves the position PULL of
 # the way to its own peak, which averages its error over some frames. With SAME it goes all the way.
-SAME, ALIKE, PULL = 0.9, 0.8, 0.15
+SAME, ALIKE, PULL = 0.9, 0.8, 0.25
 # A peak this many samples away is the same peak.
 CLOSE = 2.0
 # A score that is higher by this is better, whatever the noise.

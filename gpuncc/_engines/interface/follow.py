@@ -16,11 +16,13 @@ import numpy as np
 from gpuncc._backend import Array, Place, Shape
 from gpuncc._engines.interface.options import Options
 from gpuncc._engines.interface.scores import Problem, Scorer
-from gpuncc._math.following import LOOKS, Limits, Standing
+from gpuncc._math.following import KEYS, LOOKS, Limits, Standing
 from gpuncc._math.standardise import standardise
 
 # The rows of looks are padded with zeros to a multiple of the widest vector.
 ROW = 16
+# Samples this many times louder than a target's window are clipped, so that squares fit float32.
+LOUDEST = 1e15
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,14 @@ class FollowProblem:
         return tuple(min(2 * step + lead, last + 2 * over) + 3 for step, lead, last, over in axes)
 
     @property
+    def widest_patch(self) -> Shape:
+        return tuple(n + m - 1 for n, m in zip(self.widest_map, self.window, strict=True))
+
+    @property
+    def weights_stride(self) -> int:
+        return int(self.weights[0].size) * (len(self.weights) > 1)
+
+    @property
     def work(self) -> int:
         """The products that one look takes to search a frame directly, for a target at rest."""
         windows = prod(2 * step + 3 for step in self.limits.step)
@@ -89,6 +99,15 @@ class Targets(NamedTuple):
 
     notes: Array
     looks: Array
+
+    @staticmethod
+    def unseen(templates: Array, index: Array, usual: float) -> "Targets":
+        """Targets that are expected at `index` (K, ndim), and look like their `templates`."""
+        kind = np.complex64 if templates.dtype.kind == "c" else np.float32
+        looks = np.zeros((len(templates), LOOKS, *templates.shape[1:]), kind)
+        notes = np.zeros(len(templates), notes_dtype(index.shape[1]))
+        looks[:, :KEYS], notes["index"], notes["usual"] = templates[:, None], index, usual
+        return Targets(notes, looks)
 
 
 class Follower(Protocol):

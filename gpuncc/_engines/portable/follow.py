@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from copy import copy
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
@@ -64,7 +65,13 @@ class _HostView:
     """The `Surroundings` of target k in one frame."""
 
     def __init__(
-        self, problem: FollowProblem, targets: Targets, k: int, glance: bool, frame: Array, present: Array | None
+        self,
+        problem: FollowProblem,
+        targets: Targets,
+        k: int,
+        glance: bool,
+        frame: Array,
+        present: Array | None,
     ) -> None:
         self._problem, self._notes, width = problem, targets.notes[k], problem.window[-1]
         self._looks, self._template = (
@@ -76,9 +83,11 @@ class _HostView:
             self._notes[x].astype(int).tolist() for x in ("index", "velocity")
         )
         self._order = int(self._notes["order"])
-        self._box = rule.search_box(_NUMBERS, problem.limits, self._order, glance, self._centre, velocity)
-        self._origin = np.subtract(self._box[0], 1)
-        self._cut(frame, present, np.add(self._box[1], problem.window) + 1)
+        self._box = rule.search_box(
+            _NUMBERS, problem.limits, self._order, glance, self._centre, velocity
+        )
+        self._frame, self._present = frame, present
+        self._cut(np.subtract(self._box[0], 1), np.add(self._box[1], problem.window) + 1)
         self._maps = self._search([FIRST, RECENT, ADAPTED][: 2 + (problem.adapt > 0)])
 
     def decide(self, was: rule.Standing) -> rule.Verdict:
@@ -124,14 +133,17 @@ class _HostView:
         return best
 
     def score(self, index: list[int]) -> float:
-        problem, span = self._problem, self._span(index, self._problem.window)
-        if problem.options.nan_policy != "omit" and (self._spoilt[span] * self._weights).any():
+        # The nearest window of the map may lie beyond the patch.
+        problem, window = self._problem, copy(self)
+        window._cut(np.array(index), np.add(index, problem.window))
+        if problem.options.nan_policy != "omit" and (window._spoilt * self._weights).any():
             return math.nan
         template = self._looks[ADAPTED] if problem.adapt else self._template
-        return float(self._scores(template, self._weights, index).item())
+        return float(window._scores(template, self._weights, index).item())
 
-    def _cut(self, frame: Array, present: Array | None, stop: Array) -> None:
-        """The samples from the origin to `stop`, and which of them are usable and not finite."""
+    def _cut(self, origin: Array, stop: Array) -> None:
+        """The samples from `origin` to `stop`, and which of them are usable and not finite."""
+        self._origin, frame, present = origin, self._frame, self._present
         place, shape = self._problem.place, tuple((stop - self._origin).tolist())
         low, high = np.maximum(self._origin, 0), np.minimum(stop, frame.shape[1:])
         there, here = tuple(map(slice, low.tolist(), high.tolist())), self._span(low, high - low)

@@ -13,12 +13,11 @@ from gpuncc._engines.interface.follow import (
     Follower,
     FollowProblem,
     Targets,
-    notes_dtype,
     padded,
     row_dtype,
     unit_looks,
 )
-from gpuncc._math.following import ADAPTED, KEYS, LOOKS, RECENT, Limits, Order, Outcome
+from gpuncc._math.following import ADAPTED, RECENT, Limits, Order, Outcome
 from gpuncc._plan.job import working_precision
 from gpuncc._tasks.tracking.absence import Absence, Sightings
 from gpuncc._tasks.tracking.clip import Clip, TrackGeometry
@@ -61,13 +60,9 @@ class Following:
         self._templates = padded(unit_looks(values, weights > 0, settings.options.demean))
         self._weights, self._limits = padded(weights), self._limits_for(prod(values.shape[1:]))
 
-        kind = np.complex64 if self._templates.dtype.kind == "c" else np.float32
-        looks = np.zeros((geometry.targets, LOOKS, *self._templates.shape[1:]), kind)
-        looks[:, :KEYS] = self._templates[:, None]
-        notes = np.zeros(geometry.targets, notes_dtype(ndim))
-        notes["usual"], notes["absent"] = self._limits.chance, start is None
-        notes["index"] = 0 if start is None else geometry.windows_at(start)
-        self.targets = Targets(notes, looks)
+        index = np.zeros((1, ndim)) if start is None else geometry.windows_at(start)
+        self.targets = Targets.unseen(self._templates, index, self._limits.chance)
+        self.targets.notes["absent"] = start is None
         self._absences: dict[int, Absence] = {}
         self._earlier: Sightings | None = None
         self._scene = SceneSearch(settings, geometry, self._limits.step, weights)

@@ -77,7 +77,9 @@ class SceneSearch:
         ]
         samples = frame.patch(own, box)
         if last == number - 1:
-            options = replace(self._options, nan_policy="omit", device=None)
+            whole = np.isfinite(middle).all() and np.isfinite(samples).all()
+            options = replace(self._options, device=None, max_memory=None)
+            options = options if whole else replace(options, nan_policy="omit")
             search = Search(prepare_template(middle, None, options, warn=False), options)
             match = search.locate(Frames.adopt(samples), "fit")
             cut_short = (abs(match.index - margin) == margin) & (margin > 0)

@@ -76,6 +76,7 @@ class FrameStream:
         self._mask = None if frame_mask is None else adopt(frame_mask, "frame_mask")
         stack, self.run_length = self._stack, self.clip_length
         copies = stack is None or stack.reading_copies or stack.missing is not None
+        copies = copies or self.first.place.abilities.queues_work
         if not (copies or progress or frame_mask is not None or settings.options.mode != "valid"):
             self.run_length = max(self.clip_length, _VIEWED_RUN)
         self._mask_has_time = (

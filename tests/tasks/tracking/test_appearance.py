@@ -5,22 +5,14 @@ import pytest
 
 import gpuncc
 from tests.tasks.tracking.scenes import morphing, staged
-
-
-def live(frames, template, **options):
-    tracker = gpuncc.Tracker(template, **options)
-    return np.array([tracker.update(frame).position for frame in frames])
-
-
-def free(frames, template, **options):
-    return gpuncc.track(frames, template, **options).position
+from tests.tasks.tracking.ways import live, recorded
 
 
 def limited(frames, template, **options):
     return gpuncc.track(iter(frames), template, max_step=2, **options).position
 
 
-pytestmark = pytest.mark.parametrize("follow", [live, free, limited])
+pytestmark = pytest.mark.parametrize("follow", [live, recorded, limited])
 
 
 def test_follows_a_target_that_changes_completely(rng, follow):

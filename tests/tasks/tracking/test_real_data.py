@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import gpuncc
+from tests.tasks.tracking.scenes import box
+from tests.tasks.tracking.ways import live, recorded
 
 
 def test_follows_a_region_of_an_echocardiogram():
@@ -16,12 +18,11 @@ def test_follows_a_region_of_an_echocardiogram():
 
     options = {"channel_axis": -1, "start": start, "max_step": 6}
     plain, adapted = (gpuncc.track(frames, template, adapt=a, **options) for a in (0, 0.3))
-    tracker = gpuncc.Tracker(template, adapt=0.3, **options)
-    live = np.array([tracker.update(frame).position for frame in frames])
+    tracked = live(frames, template, adapt=0.3, **options)
     best = gpuncc.track(frames, template, channel_axis=-1, max_step=6)
     np.testing.assert_allclose(best.position[~glitch], greedy.position[~glitch], atol=1e-3)
     free = gpuncc.track(frames, template, channel_axis=-1, start=start)
-    for position in (best.position, adapted.position, live):
+    for position in (best.position, adapted.position, tracked):
         assert abs(position - start).max() < 8
         np.testing.assert_allclose(position[-5:], greedy.position[-5:], atol=1)
     # The heart comes back in another shape, whose best match is not quite the same tissue.
@@ -59,3 +60,47 @@ def test_the_papers_navigator_moves_about_30_mm(real_data):
     _, profile, navigator = np.loadtxt(real_data / "kaso2018/navigators.dat").T
     track = gpuncc.track([profile, navigator], profile[79:106], start=79, spacing=300 / 128)
     assert track.shift[:, 0] == pytest.approx([0, -30], abs=1)
+
+
+def footage(real_data, name):
+    window, step = {
+        "cine_mri": ((24, 24), 6),
+        "kidney_ultrasound": ((32, 32), 4),
+        "crossing": ((50, 17), 5),
+    }[name]
+    with np.load(real_data / name / "sequence.npz") as file:
+        frames, paths = file["frames"], file["paths"]
+    start = paths[0].round().astype(int)
+    templates = np.array([frames[0][box(corner, window)] for corner in start])
+    return frames, paths, templates, {"ndim": 2, "start": start, "max_step": step}
+
+
+@pytest.mark.parametrize("follow", [recorded, live])
+@pytest.mark.parametrize(
+    ("name", "hops", "off"), [("kidney_ultrasound", 2, 0.05), ("cine_mri", 1, 0.03)]
+)
+def test_breathing_tissue_is_followed(real_data, follow, name, hops, off):
+    frames, paths, templates, options = footage(real_data, name)
+    error = follow(frames, templates, **options) - paths
+    assert (np.linalg.norm(np.diff(error, axis=0), axis=-1) > 3).any(axis=0).sum() <= hops
+    assert (np.linalg.norm(error, axis=-1) > 6).mean() <= off
+    assert np.isnan(error).mean() <= 0.03
+
+
+@pytest.mark.parametrize("follow", [recorded, live])
+@pytest.mark.parametrize("adapt", [0, 0.1])
+def test_a_walker_is_not_left_for_the_background(real_data, follow, adapt):
+    frames, paths, templates, options = footage(real_data, "crossing")
+    error = np.linalg.norm(follow(frames, templates, adapt=adapt, **options) - paths, axis=-1)
+    assert (~(error <= 10)).sum() <= 4
+
+
+@pytest.mark.parametrize("follow", [recorded, live])
+def test_vessels_that_leave_the_frame_are_lost_and_not_before(real_data, follow):
+    frames, start = footage(real_data, "cine_mri")[0], [(215, 79), (212, 115)]
+    templates = np.array([frames[0][box(corner, (24, 24))] for corner in start])
+    position = follow(frames, templates, ndim=2, start=start, max_step=6)
+    measured = [[(216.1, 81.5), (215.5, 118.4)], [(224.0, 84.1), (222.2, 120.3)]]
+    np.testing.assert_allclose(position[[50, 52]], measured, atol=1.5)
+    assert not np.isnan(position[:53]).any()
+    assert np.isnan(position[58:]).all()

@@ -16,8 +16,9 @@ from gpuncc._engines.interface.follow import FollowProblem, Targets
 from gpuncc._engines.portable.follow import PortableFollower
 from gpuncc._jit.threads import run_kernel
 
-# Products for one look in one frame, beyond which the portable engine's transforms are quicker.
-_MOST_WORK = 2**25
+# Products for one look over a whole step. Few frames need that, but beyond this they cost more than
+# the portable engine, with its transforms, takes for all.
+_MOST_WORK = 2**28
 # Products that are worth waking a thread for, and that take some milliseconds.
 _THREAD_WORK, _TURN_WORK = 2**22, 2**26
 
@@ -25,11 +26,12 @@ _STOPPED, _DECLINED, _FIRST = (
     FollowCall._fields.index(x) for x in ("stopped", "declined", "first")
 )
 _ROWS, _SAMPLES = (jit.words_of(FollowCall, name).start for name in ("rows", "samples"))
+_NUMBERS = {np.dtype(name): number for number, name in enumerate(DTYPES)}
 _ALL_PRESENT = np.ones(1, bool)
 
 
 def engine(problem: FollowProblem) -> "CpuFollower | None":
-    covered = problem.frame_dtype.name in DTYPES and not problem.is_complex
+    covered = problem.frame_dtype in _NUMBERS and not problem.is_complex
     if covered and problem.options.part == "real" and problem.work <= _MOST_WORK:
         return CpuFollower(problem)
     return None
@@ -40,12 +42,13 @@ class CpuFollower:
 
     def __init__(self, problem: FollowProblem) -> None:
         self._problem, weights = problem, problem.weights
-        self._weights = (
+        self._tables = (
+            problem.templates,
             weights,
             weights.astype(np.float32),
             weights.reshape(len(weights), -1).sum(1),
         )
-        patch = [n + m - 1 for n, m in zip(problem.widest_map, problem.window, strict=True)]
+        patch = problem.widest_patch
         channels, look = problem.templates.shape[1], prod(problem.templates.shape[1:])
         self._sizes = channels * patch_strides(patch)[0], prod(problem.widest_map), look, channels
         self._scratch = sum(scratch_sizes(*self._sizes))
@@ -87,18 +90,18 @@ class CpuFollower:
             0,
             0,
             len(rows),
-            jit.region_of(rows),
+            jit.region_of(rows.view(np.float64)),
             self._stack(samples, self._starts[0]),
             flags,
             present is not None,
-            *map(jit.region_of, (*targets, problem.templates, *self._weights)),
+            *map(jit.region_of, (targets.notes.view(np.float64), targets.looks, *self._tables)),
             **{name: PerAxis(*getattr(limits, name)) for name in limits._fields[:5]},
-            weights_stride=problem.weights[0].size * (len(problem.weights) > 1),
+            weights_stride=problem.weights_stride,
             is_weighted=problem.is_weighted,
             is_exact=problem.precision == "float64",
             targets=count,
             turn=min(max(_TURN_WORK // work, 1), count),
-            dtype=DTYPES.index(problem.frame_dtype.name),
+            dtype=_NUMBERS[problem.frame_dtype],
             window=PerAxis(*problem.window),
             row=problem.templates.shape[-1],
             **dict(

@@ -63,7 +63,7 @@ def follow(ndim: int, words: Pointer, scratch: Value) -> Value:
             notes = _Record(call.notes, notes_dtype(ndim), target)
             frame = Variable(notes["frame"][0].to(I64) - call.first)
             unsure = Variable(0)
-            with jit.repeat(lambda: frame < call.frames):  # noqa: B023
+            with jit.repeat(lambda: frame < call.frames):
                 was = rule.Standing(*(notes[name][0] for name in rule.Standing._fields))
                 glance = rule.may_glance(was, notes["order"][0]) & (unsure == 0)
                 view = _KernelView(words, scratch, notes, target, frame.get(), glance, ndim)
@@ -104,7 +104,14 @@ class _KernelView:
     """The `Surroundings` of a target in one frame."""
 
     def __init__(
-        self, words: Pointer, scratch: Value, notes: _Record, target: Value, frame: Value, glance: Value, ndim: int
+        self,
+        words: Pointer,
+        scratch: Value,
+        notes: _Record,
+        target: Value,
+        frame: Value,
+        glance: Value,
+        ndim: int,
     ) -> None:
         self._call = call = jit.unpack(FollowCall, words)
         self._words, self._notes, self._target, self._frame = words, notes, target, frame
@@ -123,7 +130,9 @@ class _KernelView:
         self._centre, velocity = (
             [notes[name][a].to(I64) for a in range(ndim)] for name in ("index", "velocity")
         )
-        self._box = rule.search_box(_VALUES, self._limits, self._order, glance, self._centre, velocity)
+        self._box = rule.search_box(
+            _VALUES, self._limits, self._order, glance, self._centre, velocity
+        )
         self._origin = tuple(x - 1 for x in self._box[0])
         shape = self._local(self._box[1], 2)
         size = tuple(n + m - 1 for n, m in zip(shape, self._window, strict=True))

@@ -13,13 +13,11 @@ from typing import Any, NamedTuple
 
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.follow.records import DTYPES, POLICIES, FollowCall, FrameLayout
-from gpuncc._engines.interface.follow import ROW
+from gpuncc._engines.interface.follow import LOUDEST, ROW
 from gpuncc._jit import F32, F64, I64, U8, Pointer, Value, Variable, loop, maximum, minimum, select
 
 # What `cut` may report, as bits.
 HOLES, DECLINED = 1, 2
-# Far louder samples than the window's are clipped, so that their squares fit float32.
-_LOUDEST = 1e15
 # Beyond these, sums of float64 samples overflow, scales do, and int64 samples are rounded.
 _LARGEST, _LEAST_RANGE, _LARGEST_INTEGER = 1e290, 1e-290, 2.0**53
 
@@ -131,7 +129,7 @@ def cut(
                     with then:
                         wide[start + x] = select(sound, value, poison)
                     with otherwise:
-                        clipped = minimum(maximum(value, -_LOUDEST), _LOUDEST)
+                        clipped = minimum(maximum(value, -LOUDEST), LOUDEST)
                         narrow[start + x] = select(finite, clipped, nan)
     with jit.when(exact == 0):
         # The last window's padded row ends beyond the patch.
