@@ -5,8 +5,9 @@ import numpy as np
 from tests.oracle import TOLERANCE, oracle
 from tests.tasks.tracking.scenes import box, shifted, speckle
 
-QUICK = ("changing", "leaving", "covered", "colour", "weights", "frame_mask", "omit", "huge")
+QUICK = ("changing", "leaving", "covered", "colour", "weights", "frame_mask", "omit", "huge", "abs")
 SLOW = ("signal", "volume", "pairs", "cosine", "same", "nan", "tiny", "bead", "int16", "int64")
+SLOW += ("complex", "inverted", "real template")
 
 
 def case(name):
@@ -43,6 +44,15 @@ def case(name):
     elif name in ("int16", "int64"):
         frames = (100 * frames).astype(name) + (2**60 if name == "int64" else -9000)
     options["template"] = frames[0][box(start, window)].copy()
+    if name in ("abs", "complex"):
+        frames = frames + 1j * frames[:, ::-1]
+        options["template"] = frames[0][box(start, window)].copy()
+    if name in ("abs", "inverted", "real template"):
+        turns = (-1 if name == "inverted" else 1j) ** np.arange(len(frames))
+        frames = frames * turns[:, None, None].astype(
+            np.result_type(frames, "c8" if turns.dtype.kind == "c" else "f4")
+        )
+        options["part"] = "abs"
     if name == "pairs":
         frames = np.stack([frames, -frames], axis=1)
         options |= {"template": frames[0][(..., *box(start, window))], "ndim": 2}

@@ -17,7 +17,7 @@ from gpuncc._backend import Array, Place, Shape
 from gpuncc._engines.interface.options import Options
 from gpuncc._engines.interface.scores import Problem, Scorer
 from gpuncc._math.following import KEYS, LOOKS, Limits, Standing
-from gpuncc._math.standardise import standardise
+from gpuncc._math.standardise import real_parts, standardise
 
 # The rows of looks are padded with zeros to a multiple of the widest vector.
 ROW = 16
@@ -31,10 +31,12 @@ class FollowProblem:
 
     Attributes
     ----------
-    templates : (K, C, *padded window) float64 or complex128
+    templates : (K, C, *padded window) float64
         As `unit_looks` gives them.
     weights : (K or 1, *padded window) float64
         All zero in a template that has no score.
+    channels
+        The frames' own. If they or the templates are complex, C is twice that.
     batch
         The shape of the K targets.
     place, frame_dtype
@@ -48,6 +50,7 @@ class FollowProblem:
     templates: Array
     weights: Array
     window: Shape
+    channels: int
     batch: Shape
     limits: Limits
     adapt: float
@@ -64,7 +67,7 @@ class FollowProblem:
 
     @property
     def is_complex(self) -> bool:
-        return "c" in (self.frame_dtype.kind, self.templates.dtype.kind)
+        return bool(self.templates.shape[1] > self.channels)
 
     @property
     def widest_map(self) -> Shape:
@@ -93,7 +96,7 @@ class Targets(NamedTuple):
     Attributes
     ----------
     notes : (K,) of `notes_dtype`
-    looks : (K, LOOKS, C, *padded window) float32 or complex64
+    looks : (K, LOOKS, C, *padded window) float32
         As `unit_looks` gives them, with NaN for samples that were missing.
     """
 
@@ -103,8 +106,7 @@ class Targets(NamedTuple):
     @staticmethod
     def unseen(templates: Array, index: Array, usual: float) -> "Targets":
         """Targets that are expected at `index` (K, ndim), and look like their `templates`."""
-        kind = np.complex64 if templates.dtype.kind == "c" else np.float32
-        looks = np.zeros((len(templates), LOOKS, *templates.shape[1:]), kind)
+        looks = np.zeros((len(templates), LOOKS, *templates.shape[1:]), np.float32)
         notes = np.zeros(len(templates), notes_dtype(index.shape[1]))
         looks[:, :KEYS], notes["index"], notes["usual"] = templates[:, None], index, usual
         return Targets(notes, looks)
@@ -142,10 +144,23 @@ def row_dtype(ndim: int) -> np.dtype[Any]:
 
 
 def unit_looks(values: Array, counted: Array, demean: bool) -> Array:
-    """`values` (K, C, *window) standardised over the samples that are `counted` (K, *window)."""
+    """`values` (K, C, *window) standardised over the samples that are `counted` (K, *window).
+
+    Complex channels become their real parts, followed by their imaginary parts.
+    """
     flat = values.reshape(*values.shape[:2], -1)
     weights = None if counted.all() else counted.reshape(len(counted), 1, -1).astype(np.float64)
-    return standardise(np, flat, weights, demean).reshape(values.shape)
+    return real_parts(np, standardise(np, flat, weights, demean).reshape(values.shape), axis=1)
+
+
+def rejoined(looks: Array, channels: int) -> Array:
+    """Looks (K, C, *window) with their own `channels`, and so complex if they were."""
+    return looks if looks.shape[1] == channels else looks[:, :channels] + 1j * looks[:, channels:]
+
+
+def widened(looks: Array, count: int, axis: int = 1) -> Array:
+    """Looks with `count` channels: real ones get imaginary parts of 0, if need be."""
+    return looks if looks.shape[axis] == count else np.concatenate([looks, 0 * looks], axis)
 
 
 def padded(array: Array) -> Array:

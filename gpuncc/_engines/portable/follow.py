@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from gpuncc._backend import HOST, Array
 from gpuncc._backend.cache import Cache
 from gpuncc._backend.memory import scratch_budget
-from gpuncc._engines.interface.follow import FollowProblem, Targets, unit_looks
+from gpuncc._engines.interface.follow import FollowProblem, Targets, rejoined, unit_looks, widened
 from gpuncc._engines.interface.scores import Chunk, Problem, refuse_non_finite
 from gpuncc._math import following as rule
 from gpuncc._math.following import ADAPTED, FIRST, KEYS, LOOKS, RECENT, UNSCORED, Sighting
@@ -74,10 +74,8 @@ class _HostView:
         present: Array | None,
     ) -> None:
         self._problem, self._notes, width = problem, targets.notes[k], problem.window[-1]
-        self._looks, self._template = (
-            targets.looks[k, ..., :width],
-            problem.templates[k, ..., :width],
-        )
+        self._kept, own = targets.looks[k, ..., :width], problem.templates[k : k + 1, ..., :width]
+        self._looks, (self._template,) = (rejoined(x, problem.channels) for x in (self._kept, own))
         self._weights = problem.weights[k % len(problem.weights), ..., :width]
         self._centre, velocity = (
             self._notes[x].astype(int).tolist() for x in ("index", "velocity")
@@ -222,10 +220,10 @@ class _HostView:
         return rule.sighting(_NUMBERS, last, (best + low).tolist(), around, offset)
 
     def _learn(self, verdict: rule.Verdict) -> None:
-        notes, looks, problem = self._notes, self._looks, self._problem
+        notes, looks, problem = self._notes, self._kept, self._problem
         span, support = self._span(verdict.index, problem.window), self._weights > 0
         usable, demean = self._usable[span] & support, problem.options.demean
-        new = unit_looks(self._patch[span][None], usable[None], demean)[0]
+        new = widened(unit_looks(self._patch[span][None], usable[None], demean), looks.shape[1])[0]
         offset, slots = np.subtract(verdict.position, verdict.index), [RECENT]
         if verdict.keeps:
             slot, renewed = KEYS + int(notes["keys"]), rule.RENEWED_KEYS
@@ -234,7 +232,7 @@ class _HostView:
         looks[slots] = np.where(support & ~usable, np.nan, new)
         notes["offsets"][slots], notes["holes"][slots] = offset, (support & ~usable).any()
         if verdict.blends and problem.adapt:
-            old = looks[ADAPTED]
+            old, new = self._looks[ADAPTED], rejoined(new[None], problem.channels)[0]
             if problem.options.part != "real":
                 new = new * np.sign((old * new.conj()).sum())
             blend = old + problem.adapt * usable * (new - old)

@@ -1,6 +1,5 @@
 """Targets that are known by where they start, taken through frames by the operation `follow`."""
 
-from dataclasses import replace
 from functools import partial
 from math import prod, sqrt
 from typing import Any
@@ -14,8 +13,10 @@ from gpuncc._engines.interface.follow import (
     FollowProblem,
     Targets,
     padded,
+    rejoined,
     row_dtype,
     unit_looks,
+    widened,
 )
 from gpuncc._math.following import ADAPTED, RECENT, Limits, Order, Outcome
 from gpuncc._plan.job import working_precision
@@ -141,10 +142,14 @@ class Following:
     def _new_follower(self, clip: Clip) -> Follower:
         place, options = clip.place, self._settings.options
         dtype = place.numpy_dtype(clip.samples.dtype)
+        channels, (notes, looks) = self._settings.template.channels, self.targets
+        if dtype.kind == "c" and looks.shape[2] == channels:
+            self.targets, self._followers = Targets(notes, widened(looks, 2 * channels, 2)), {}
         problem = FollowProblem(
-            templates=self._templates,
+            templates=widened(self._templates, self.targets.looks.shape[2]),
             weights=self._weights,
             window=self._geometry.window,
+            channels=channels,
             batch=self._geometry.batch,
             limits=self._limits,
             adapt=self._settings.adapt,
@@ -155,11 +160,6 @@ class Following:
             workers=options.workers or usable_cores(),
             scorer=partial(engine_for, "scores", HOST, portable=options.method != "auto"),
         )
-        if problem.is_complex and self.targets.looks.dtype.kind != "c":
-            self.targets = Targets(self.targets.notes, self.targets.looks.astype(np.complex64))
-            self._followers.clear()
-        if self.targets.looks.dtype.kind == "c":
-            problem = replace(problem, templates=self._templates.astype(np.complex128))
         portable = options.method != "auto" or options.device == "cpu" != place.name
         follower: Follower = engine_for("follow", place, problem, portable=portable)
         self._followers[place.name, clip.samples.dtype] = follower
@@ -169,6 +169,7 @@ class Following:
         """Look over the whole frame for a target that has stopped there."""
         notes, row, frame = self.targets.notes[k], rows[t, k], clip.only(t)
         looks = self.targets.looks[k, [ADAPTED, RECENT], ..., : self._geometry.window[-1]]
+        looks = rejoined(looks, self._settings.template.channels)
         if not self._identified and (notes["absent"] or row["outcome"] != Outcome.FOUND):
             index = self._scene.adopt_best(frame, k, looks[0], notes)
             order = Order.REFUSE if index is None else Order.TAKE

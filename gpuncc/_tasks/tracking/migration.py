@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuncc._engines.interface.follow import unit_looks
+from gpuncc._engines.interface.follow import Targets, rejoined, unit_looks, widened
 from gpuncc._engines.interface.options import Options
 from gpuncc._match.search import Search
-from gpuncc._math.following import ADAPTED, FIRST, KEYS, LOOKS
+from gpuncc._math.following import FIRST
 from gpuncc._plan.template import Template
 
 
@@ -43,16 +43,16 @@ def _stream(
     values = each(template.values, (template.channels, *template.window))
     counted = each(True if template.weights is None else template.weights > 0, template.window)
     learnt = unit_looks(vars(old["_appearance"]).get("_values", values), counted, options.demean)
-    kind = np.complex64 if learnt.dtype.kind == "c" else np.float32
-    looks = np.zeros((len(values), LOOKS, *values.shape[1:]), kind)
-    looks[:, :KEYS], looks[:, FIRST] = learnt[:, None], unit_looks(values, counted, options.demean)
+    first = widened(unit_looks(values, counted, options.demean), learnt.shape[1])
+    looks = Targets.unseen(learnt, last, 0).looks
+    looks[:, FIRST] = first
     # How far the learnt template has come from the first stands in for the habit.
-    likeness = (looks[:, FIRST] * looks[:, ADAPTED].conj()).reshape(len(looks), -1).sum(axis=1)
+    likeness = rejoined(first, template.channels) * rejoined(learnt, template.channels).conj()
     notes = {
         "index": last,
         "velocity": old["_velocity"],
         "usual": vars(old["_confidence"])["_level"],
-        "habit": np.clip(1 - abs(likeness), 0, 1),
+        "habit": np.clip(1 - abs(likeness.reshape(len(looks), -1).sum(axis=1)), 0, 1),
         # Where a target was lost, `last` is a chance match, and it may come up anywhere.
         "seen": np.where(old["_seen"], 2, 0),
         "absent": ~held,

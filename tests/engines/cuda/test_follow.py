@@ -33,7 +33,8 @@ def check(cupy, name):
 )
 def test_agrees_with_the_oracle_and_the_host(cupy, machine, name):
     check(cupy, name)
-    assert "follow" in machine.names()
+    frames, options = case(name)
+    assert ("follow" in machine.names()) == (np.isrealobj(frames) and "part" not in options)
 
 
 def test_a_long_run_is_split_and_a_tracker_takes_the_same_kernel(cupy, machine, monkeypatch):

@@ -27,12 +27,14 @@ _STOPPED, _DECLINED, _FIRST = (
 )
 _ROWS, _SAMPLES = (jit.words_of(FollowCall, name).start for name in ("rows", "samples"))
 _NUMBERS = {np.dtype(name): number for number, name in enumerate(DTYPES)}
+_NUMBERS |= {np.dtype(f"c{2 * size}"): _NUMBERS[np.dtype(f"f{size}")] for size in (4, 8)}
 _ALL_PRESENT = np.ones(1, bool)
 
 
 def engine(problem: FollowProblem) -> "CpuFollower | None":
-    covered = problem.frame_dtype in _NUMBERS and not problem.is_complex
-    if covered and problem.options.part == "real" and problem.work <= _MOST_WORK:
+    # Real frames have no imaginary parts to read.
+    readable = problem.is_complex == (problem.frame_dtype.kind == "c")
+    if readable and problem.frame_dtype in _NUMBERS and problem.work <= _MOST_WORK:
         return CpuFollower(problem)
     return None
 
@@ -102,6 +104,9 @@ class CpuFollower:
             targets=count,
             turn=min(max(_TURN_WORK // work, 1), count),
             dtype=_NUMBERS[problem.frame_dtype],
+            own_channels=problem.channels,
+            part_bytes=problem.frame_dtype.itemsize // 2,
+            modulus=options.part != "real",
             window=PerAxis(*problem.window),
             row=problem.templates.shape[-1],
             **dict(

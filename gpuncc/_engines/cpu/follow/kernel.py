@@ -19,10 +19,12 @@ from gpuncc._engines.cpu.follow.patches import (
     Strided,
     cut,
     dot,
+    filled,
     keep,
     look_grid,
     patch_strides,
     points,
+    quarter_turn,
     strides_of,
 )
 from gpuncc._engines.cpu.follow.records import FollowCall
@@ -48,9 +50,9 @@ _LOUDER = 20
 
 
 def scratch_sizes(patch: Any, windows: Any, look: Any, channels: Any) -> list[Any]:
-    """Bytes for the patch as float64 and float32, a look as float64, lists, norms and maps."""
-    sizes = [8 * (patch + channels), 4 * patch, 8 * look, 8 * patch + 16 * windows]
-    return [(size + 16 * ROW) // 64 * 64 for size in [*sizes, *[4 * windows] * (KEYS + 2)]]
+    """Bytes for the patch as float64 and float32, two looks as float64, lists, norms and maps."""
+    sizes = [8 * (patch + channels), 4 * patch, 16 * look, 8 * patch + 16 * windows]
+    return [(size + 16 * ROW) // 64 * 64 for size in [*sizes, *[4 * windows] * (KEYS + 3)]]
 
 
 def follow(ndim: int, words: Pointer, scratch: Value) -> Value:
@@ -121,6 +123,7 @@ class _KernelView:
             rooms.append(Pointer.to(Region(scratch, scratch, scratch + size), F32))
             scratch = scratch + size
         self._wide, narrow, self._spare, self._room, norms, *self._maps = rooms
+        self._turned = self._spare + 2 * call.look_size
         self._wide, self._spare = self._wide.viewed_as(F64), self._spare.viewed_as(F64)
 
         axes = (getattr(call, name)[:ndim] for name in rule.Limits._fields[:5])
@@ -190,9 +193,7 @@ class _KernelView:
                 low, stop = [0] * self._ndim, list(self._window)
                 low[axis], stop[axis] = side * (m // 2), select(side > 0, m, m // 2)
                 box = tuple(low), tuple(stop)
-                score = weighted(
-                    self._words, self._target, self._look(FIRST), window, *box, 0.5, False
-                )
+                score = self._part(self._look(FIRST), window, *box, 0.5)
                 best.set(jit.maximum(score, best))
         return best.get()
 
@@ -221,7 +222,18 @@ class _KernelView:
             adapted = self._look(ADAPTED).load(i, lanes).to(F64)
             self._spare[i] = select(self._adapt > 0, adapted, given.load(i, lanes))
         window = Strided(self._wide, patch_strides(self._window))
-        return weighted(words, target, self._spare, window, zeros, self._window, 1.0, True)
+        return self._part(self._spare, window, zeros, self._window, 1.0)
+
+    def _part(self, look: Pointer, *arguments: Any) -> Value:
+        """`weighted`, or its modulus if that is asked for."""
+        exact, turned = look.kind == F64, self._turned.viewed_as(look.kind)
+        score = Variable(weighted(self._words, self._target, look, *arguments, exact))
+        with jit.when(self._call.modulus != 0):
+            quarter_turn(self._words, look, turned, exact)
+            score.set(
+                _modulus(score, weighted(self._words, self._target, turned, *arguments, exact))
+            )
+        return score.get()
 
     def _clipped(self, index: list[Value]) -> list[Value]:
         axes = zip(index, *self._box, strict=True)
@@ -238,10 +250,22 @@ class _KernelView:
         return Pointer.to(call.looks, F32) + (self._target * LOOKS + look) * call.look_size
 
     def _score_box(self, looks: list[Any], maps: list[Pointer], *box: tuple[Any, ...]) -> None:
-        holes = sum(self._notes["holes"][look] for look in looks)
-        pairs = (self._look(looks[0]), self._look(looks[-1])), (maps[0], maps[-1])
-        words, target = self._words, self._target
-        score_box(words, target, self._canvas, *pairs, len(looks), holes, *box, self._room)
+        def fill(pair: tuple[Pointer, ...], into: tuple[Pointer, ...], count: int) -> None:
+            score_box(
+                self._words, self._target, self._canvas, pair, into, count, holes, *box, self._room
+            )
+
+        holes, imaginary = sum(self._notes["holes"][look] for look in looks), self._maps[-1]
+        with jit.branch(self._call.modulus == 0) as (real, modulus):
+            with real:
+                fill((self._look(looks[0]), self._look(looks[-1])), (maps[0], maps[-1]), len(looks))
+            with modulus:
+                for look, scores in zip(looks, maps, strict=True):
+                    quarter_turn(self._words, self._look(look), self._turned, False)
+                    fill((self._look(look), self._turned), (scores, imaginary), 2)
+                    for at in points(*box):
+                        i = dot(at, strides_of(self._canvas.shape)[1:])
+                        scores[i] = _modulus(scores[i], imaginary[i])
 
     def _best(
         self, wanted: Value, look: Any, scores: Pointer, low: list[Value], high: list[Value]
@@ -279,12 +303,31 @@ class _KernelView:
             notes["keys"] = notes["keys"][0] + 1
         with jit.when(verdict.blends & (self._adapt > 0)):
             adapted, offsets = self._look(ADAPTED), notes["offsets"] + ADAPTED * self._ndim
-            for i in loop(0, self._call.look_size, lanes):
-                old, new = adapted.load(i, lanes), self._look(RECENT).load(i, lanes)
+            recent, size = self._look(RECENT), self._call.look_size
+            quarter_turn(words, recent, self._turned, False)
+            cosine, sine = self._phase(adapted, (recent, self._turned))
+            for i in loop(0, size, lanes):
+                old = adapted.load(i, lanes)
+                new = recent.load(i, lanes) * cosine + self._turned.load(i, lanes) * sine
                 adapted[i] = select(new == new, old + (new - old) * self._adapt, old)
             keep(words, target, look_grid(self._call, adapted, self._ndim), adapted)
             for axis, x in enumerate(offset):
                 offsets[axis] = offsets[axis] + self._adapt * (x - offsets[axis])
+
+    def _phase(self, look: Pointer, parts: tuple[Pointer, Pointer]) -> tuple[Value, Value]:
+        """The weights of a look and its quarter turn that line it up with `look`, for a modulus."""
+        sums, lanes = [Variable(filled(0, F32)) for _ in parts], jit.vector_bytes() // 4
+        for i in loop(0, self._call.look_size * self._call.modulus, lanes):
+            for total, part in zip(sums, parts, strict=True):
+                product = look.load(i, lanes) * part.load(i, lanes)
+                total.add(select(product == product, product, 0))
+        cosine, sine = (total.sum() for total in sums)
+        size = _modulus(cosine, sine)
+        return select(size > 0, cosine / size, 1), select(size > 0, sine / size, 0)
+
+
+def _modulus(real: Value, imaginary: Value) -> Value:
+    return minimum(1, (real * real + imaginary * imaginary).sqrt())
 
 
 @jit.subroutine(results=8)

@@ -166,7 +166,9 @@ def _read(
     count, stride = stop[-1] - low[-1], call.samples.strides[ndim - 1]
     for at in points(low[:-1], stop[:-1]):
         for c in loop(call.channels):
-            source = start_of(call.samples, at) + c * call.samples.channel
+            own = select(c < call.own_channels, c, c - call.own_channels)
+            source = start_of(call.samples, at) + own * call.samples.channel
+            source = source + select(c == own, 0, call.part_bytes)
             row = patch.row(c, at) + low[-1]
             for ahead in (0, (count - 1) * stride):
                 source.prefetch(call.samples.frame + ahead, 2)
@@ -240,3 +242,14 @@ def keep(words: Pointer, target: Value, window: Strided, look: Pointer) -> Value
     for i in loop(0, call.look_size, lanes):
         look[i] = look.load(i, lanes) * scale
     return holes.bits() != 0
+
+
+@jit.subroutine()
+def quarter_turn(words: Pointer, look: Pointer, turned: Pointer, exact: bool) -> None:
+    """The look whose score is the imaginary part of this one's: i times it, or if it is real, 0."""
+    call, lanes = jit.unpack(FollowCall, words), jit.vector_bytes() // (8 if exact else 4)
+    is_complex = call.channels > call.own_channels
+    half = select(is_complex, call.look_size // 2, 0)
+    for i in loop(0, call.look_size - half, lanes):
+        turned[i] = look.load(half + i, lanes) * select(is_complex, -1, 0)
+        turned[half + i] = look.load(i, lanes) * select(is_complex, 1, 0)

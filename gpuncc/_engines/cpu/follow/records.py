@@ -40,6 +40,10 @@ class FollowCall(NamedTuple):
         The weights as float64 and float32, and each template's sum of them.
     is_exact
         Whether scores are wanted to float64's tolerance.
+    channels, own_channels, part_bytes
+        Of a look and of a frame, and how far an imaginary part lies from its real one.
+    modulus
+        Whether a score is the modulus, and not the real part.
     turn
         How many targets a thread takes before it lets Python notice an interrupt.
     row, look_size
@@ -70,6 +74,9 @@ class FollowCall(NamedTuple):
     turn: Any
     dtype: Any
     channels: Any
+    own_channels: Any
+    part_bytes: Any
+    modulus: Any
     window: PerAxis
     row: Any
     look_size: Any

@@ -119,6 +119,7 @@ def _try_kernels(place: Place, kernels: Kernels) -> None:
         templates=padded(unit_looks(frames[:1, :, 4:11, 3:11], weights > 0, True)),
         weights=padded(weights),
         window=(7, 8),
+        channels=1,
         batch=(),
         limits=rule.Limits((1, 1), (0, 0), (9, 10), (2, 2), (2, 2), 0.5, 1e-30, 0),
         adapt=0.2,
