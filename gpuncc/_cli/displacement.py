@@ -111,6 +111,8 @@ def _open(args: Namespace) -> tuple[FrameFiles, FrameFiles, list[Path]]:
     alone = not others and args.reference_columns is None
     still = Input.open_other([first], args.reference_columns, args)
     moved = still if alone else Input.open(others or [first], args.columns, args)
+    if not alone:
+        still, moved = still.beside(moved, args), moved.beside(still, args)
     given = max(len(values or ()) for values in (args.window, args.search, args.step))
     # A lone image is not taken as a stack of signals unless the flags say so.
     rank = 0 if args.ndim or given > 1 else still.rank(args)

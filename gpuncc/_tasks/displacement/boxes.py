@@ -15,23 +15,20 @@ from gpuncc._tasks.displacement.buffer import FieldBuffer
 from gpuncc._tasks.displacement.predictor import Predictor
 from gpuncc._tasks.displacement.problem import DisplacementProblem
 from gpuncc._tasks.displacement.rigid import match_rigidly
-from gpuncc._tasks.displacement.windows import Grid, Points
 
 
 def match_boxes(
     problem: DisplacementProblem,
     item: Indices,
-    windows: Grid | Points,
+    corners: Indices,
     predictor: Predictor | None,
     search: Shape,
     subpixel: Subpixel,
     frame: str = "moved",
 ) -> FieldBuffer:
-    """What is left of the shifts of `windows`, once `predictor` is taken out."""
-    found = FieldBuffer(problem, prod(windows.shape), subpixel, search)
-    numbers = np.flatnonzero(windows.in_frame())
-    corners = windows.corners(numbers)
-    for some in _boxes(problem, corners, np.arange(len(numbers))):
+    """What is left of the shifts of the windows at `corners`, once `predictor` is taken out."""
+    found = FieldBuffer(problem, len(corners), subpixel, search)
+    for some in _boxes(problem, corners, np.arange(len(corners))):
         low = np.maximum(corners[some].min(axis=0) - search, 0)
         high = np.minimum(corners[some].max(axis=0) + problem.window + search, problem.searched)
         shape = tuple((high - low).tolist())
@@ -43,19 +40,19 @@ def match_boxes(
         part = problem.part(reference, moved, corners[some] - low + problem.middle, search)
         buffer = FieldBuffer(problem, len(some), subpixel, part.search)
         match_rigidly(part, buffer, subpixel)
-        found.store(numbers[some], buffer)
+        found.store(some, buffer)
     return found
 
 
 def _boxes(problem: DisplacementProblem, corners: Indices, some: Indices) -> Iterator[Indices]:
-    """Groups of windows whose box fits half the budget, and is not mostly waste."""
+    """Groups of windows whose box fits a quarter of the budget, and is not mostly waste."""
     if not len(some):
         return
     spans, patch = np.ptp(corners[some], axis=0), np.add(problem.window, problem.lags)
     samples = prod((spans + patch).tolist())
     size = samples * (4 * problem.sample_bytes + 4 * problem.ndim) + 200 * len(some)
     wasteful = samples > 2**16 + 4 * len(some) * prod(patch.tolist())
-    if not spans.any() or (size <= problem.budget // 2 and not wasteful):
+    if not spans.any() or (size <= problem.budget // 4 and not wasteful):
         yield some
         return
     along = corners[some, np.argmax(spans)]

@@ -1,5 +1,7 @@
 """The rows of a field, filled in as their maps are scored."""
 
+from copy import copy
+
 import numpy as np
 
 from gpuncc._backend import HOST, Shape, require_room
@@ -13,6 +15,8 @@ from gpuncc._tasks.progress import Advance, unseen
 
 # Bytes that `FieldBuffer.record` takes for each score around a peak, the peaks included.
 RECORDING_BYTES = 56
+
+_COLUMNS = ("shift", "score", "peak_ratio", "valid", "grade", "trusted")
 
 
 class FieldBuffer:
@@ -54,8 +58,13 @@ class FieldBuffer:
         self.grade, self.trusted = np.zeros(rows, np.uint8), np.zeros(rows, bool)
 
     def store(self, rows: Indices | slice, other: "FieldBuffer") -> None:
-        for name in ("shift", "score", "peak_ratio", "valid", "grade", "trusted"):
+        for name in _COLUMNS:
             getattr(self, name)[rows] = getattr(other, name)
+
+    def view(self, rows: slice) -> "FieldBuffer":
+        view = copy(self)
+        vars(view).update({name: getattr(self, name)[rows] for name in _COLUMNS})
+        return view
 
     def record(self, rows: Indices | slice, peaks: TopPeaks) -> None:
         ndim = len(self._search)

@@ -47,15 +47,29 @@ def displacement(
         The size of a window, in samples.
     search : int, or one for each axis
         Lags from −search to search are scored. Make it more than the largest shift, since a peak
-        on its edge is not valid. With 0, the shift on that axis is held at 0.
+        on its edge is not valid. With 0, the shift on that axis is held at 0. With `warp` it may
+        be left out, and only says where to look first.
     step : int, or one for each axis, optional
         The grid's spacing, by default half the window. The grid is centred, and holds as many
         windows as fit in the frame with their whole search.
     points : (P, ndim) array, optional
         Window centres in array-axis order, in place of a grid. Each gets the nearest whole window.
+        With `warp`, the shift is that of the point itself.
     subpixel : {"fit", "refine", None}
-        "fit" takes the top of a quadratic surface through the scores around the peak. "refine"
-        runs Gauss-Newton on the interpolated frame, which is slower and more precise.
+        For rigid windows. "fit" takes the top of a quadratic surface through the scores around the
+        peak. "refine" runs Gauss-Newton on the interpolated frame, which is slower and more
+        precise.
+    warp : {None, "affine", "quadratic"}
+        Let each window turn and stretch, or also bend. The field grows from a few sure matches, so
+        the motion may be any turn, and a stretch of 30%. In a batch, each pair starts from the one
+        before.
+    passes : int
+        Match rigid windows so many times, each time on a frame that the last field, smoothed and
+        without its outliers, has straightened. Use 3 or 4 for particle images.
+    guess : Field, or shifts that broadcast to the field's, optional
+        Where to start. `search` then counts from there. A `Field` may have other windows.
+    progress : bool
+        Show a bar on standard error.
     **options
         As in `Matcher`, but for `mode` and `boundary`. `mask` has the window's shape.
         ``method="luo"`` shares sums between overlapping windows, the other named methods match
@@ -64,9 +78,15 @@ def displacement(
     Returns
     -------
     Field
-        In the library and on the device of `moved`. A window is `valid` if its best score is
-        positive and has a score on both sides along every axis that is searched. So it is not if
-        it leaves the frame, is flat, or peaks on the search's edge. Its `shift` is then NaN.
+        In the library and on the device of `moved`. Use the shifts that are `trusted`. A rigid
+        window is `valid` if its best score is positive and has a score on both sides along every
+        axis that is searched. So it is not if it leaves the frame, is flat, or peaks on the
+        search's edge. A warped one is valid if its fit has converged. Other shifts are NaN.
+
+    Warns
+    -----
+    RuntimeWarning
+        If most peaks lie on the search's edge, or no window has a match.
 
     Examples
     --------
@@ -77,6 +97,14 @@ def displacement(
     >>> field = gpuncc.displacement(still, moved, window=16, search=4, subpixel=None)
     >>> field.valid.shape, field.center[0, 0].tolist(), field.shift[0, 0].tolist()
     ((3, 5), [11.5, 11.5], [1.0, -2.0])
+
+    With `warp`, a quarter turn needs no search:
+
+    >>> from scipy import ndimage
+    >>> speckle = ndimage.gaussian_filter(np.random.default_rng(0).random((99, 99)), 1.5)
+    >>> field = gpuncc.displacement(speckle, np.rot90(speckle), window=21, warp="affine")
+    >>> bool(field.trusted.all()), field.gradient[3, 3].round(2).tolist()
+    (True, [[-1.0, -1.0], [1.0, -1.0]])
     """
     check_choice("subpixel", subpixel, SUBPIXEL)
     passes = check_integer("passes", passes, 1)
@@ -123,7 +151,7 @@ def displacement(
             match_in_passes(problem, buffer, passes, start, subpixel)
         else:
             match_once(problem, buffer, subpixel)
-        _warn_of_failure(problem, buffer, search)
+        _warn_of_failure(problem, buffer, search, warped=bool(warp))
         return Field(
             center=target.restore(problem.place.put(problem.windows.centres())),
             shift=returned(buffer.shift),
@@ -135,14 +163,22 @@ def displacement(
         )
 
 
-def _warn_of_failure(problem: DisplacementProblem, buffer: FieldBuffer, search: Any) -> None:
+def _warn_of_failure(
+    problem: DisplacementProblem, buffer: FieldBuffer, search: Any, *, warped: bool
+) -> None:
     if buffer.on_edge > 0.5:
         warn_caller(
             f"{buffer.on_edge:.0%} of the peaks lie on the edge of search={search!r}, so those "
             "windows are not valid; make search larger than the largest shift"
         )
-    elif len(buffer.valid) and not buffer.valid.any() and not (buffer.score > 0).any():
-        if not problem.windows.in_frame().any():
+    elif warped and (buffer.score > 0).any():
+        if not buffer.trusted.any():
+            warn_caller(
+                "no shift is trusted, since no window has a sure match; the frames may be "
+                "unrelated, or the window too small. If the pattern repeats, pass guess or search"
+            )
+    elif len(buffer.valid) and not (buffer.score > 0).any():
+        if np.isnan(buffer.score).all() and not problem.windows.in_frame().any():
             cause = (
                 f"no point has its window in the frames {problem.searched}; points are window "
                 "centres in array-axis order, rows first"

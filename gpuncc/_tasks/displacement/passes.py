@@ -4,12 +4,14 @@ This is window deformation as PIV does it (Scarano, Measurement Science and Tech
 All passes but the last run on a grid of their own, so the caller's windows may be anywhere.
 """
 
+from collections.abc import Iterator
 from math import prod
 
 import numpy as np
 from scipy import ndimage
 
 from gpuncc._engines.interface.options import Subpixel
+from gpuncc._plan.patches import Indices
 from gpuncc._tasks.displacement.boxes import match_boxes
 from gpuncc._tasks.displacement.buffer import FieldBuffer
 from gpuncc._tasks.displacement.guess import Guess
@@ -27,6 +29,8 @@ _FIRST_BLUR, _LATER_BLUR = 1.1, 0.8
 _NEAR, _SHARE = 5, 0.3
 # Where the field bends, a window may have this many times the least misfit around it.
 _TORN = 4
+# What is kept of each window of a group.
+_WINDOW_BYTES = 250
 
 
 def match_in_passes(
@@ -48,9 +52,8 @@ def match_in_passes(
         for _ in range(passes - 1):
             state.improve()
             buffer.advance(problem.per_item)
-        buffer.store(problem.rows(pair), state.match(problem.windows, subpixel))
+        state.match(problem.windows, buffer.view(problem.rows(pair)), subpixel, last=True)
         buffer.on_edge = max(buffer.on_edge, state.on_edge)
-        buffer.advance(problem.per_item)
 
 
 class _PairInPasses:
@@ -68,11 +71,13 @@ class _PairInPasses:
         self._first = True
         self._repeating = self._supported = np.zeros(grid.shape, bool)
         self._least_score = np.zeros(grid.shape)
-        self._leans: dict[Grid | Points, Floats] = {}
+        self._leans = np.full((prod(grid.shape), problem.ndim), np.nan)
         self.on_edge = 0.0
 
     def improve(self) -> None:
-        found, grid = self.match(self._grid, "fit", lenient=True), self._grid
+        grid = self._grid
+        found = FieldBuffer(self._problem, prod(grid.shape), "fit", self._search)
+        self.match(grid, found, "fit", last=False)
         kept = found.trusted.reshape(grid.shape)
         if self._first:
             rivalled = np.float32(found.grade == Grade.AMBIGUOUS).reshape(grid.shape)
@@ -92,36 +97,53 @@ class _PairInPasses:
         self._least_score = np.where(bends(shift.reshape(*grid.shape, -1)), least, 0)
 
     def match(
-        self, windows: Grid | Points, subpixel: Subpixel, *, lenient: bool = False
-    ) -> FieldBuffer:
+        self, windows: Grid | Points, found: FieldBuffer, subpixel: Subpixel, *, last: bool
+    ) -> None:
         problem, search, predictor = self._problem, self._search, self._predictor
-        found = match_boxes(problem, self._item, windows, predictor, search, subpixel)
-        centres = windows.corners(np.arange(len(found.valid))) + problem.middle
-        node = self._grid.nearest(centres)
-        found.grade[self._repeating[node] & found.valid] = Grade.AMBIGUOUS
+        for numbers, corners in self._groups(windows):
+            part = match_boxes(problem, self._item, corners, predictor, search, subpixel)
+            part.grade[self._repeating[self._node(corners)] & part.valid] = Grade.AMBIGUOUS
+            if subpixel == "fit" and not self._first:
+                part.shift -= self._lean(windows, numbers, corners)
+            found.store(numbers, part)
+            found.advance(len(numbers))
         if self._first:
-            self.on_edge = edge_share(found.grade, found.score)
-        elif subpixel == "fit":
-            found.shift -= self._lean(windows)
+            self.on_edge = edge_share(found.grade, found.score, len(found.grade))
         test = MedianTest(
-            windows, problem.window, search, problem.budget, whole=not subpixel, lenient=lenient
+            windows, problem.window, search, problem.budget, whole=not subpixel, lenient=not last
         )
-        found.trusted = test.trusted(found.shift, found.score, found.grade)
-        if not self._first:
-            found.trusted &= self._supported[node] | (found.grade >= Grade.STRONG)
-            found.trusted &= lenient | (found.score > self._least_score[node])
-        if predictor is not None:
-            found.shift += predictor.at(centres)
-        return found
+        found.trusted[:] = test.trusted(found.shift, found.score, found.grade)
+        if predictor is None:
+            return
+        for numbers, corners in self._groups(windows):
+            found.shift[numbers] += predictor.at(corners + problem.middle)
+            if not self._first:
+                node = self._node(corners)
+                sound = self._supported[node] | (found.grade[numbers] >= Grade.STRONG)
+                whole = found.score[numbers] > self._least_score[node] * last
+                found.trusted[numbers] &= sound & whole
 
-    def _lean(self, windows: Grid | Points) -> Floats:
-        """The shifts that the fit finds in the reference itself.
+    def _groups(self, windows: Grid | Points) -> Iterator[tuple[Indices, Indices]]:
+        """The numbers and the corners of the windows in the frame, so many as the budget allows."""
+        inside, most = windows.in_frame(), max(1, self._problem.budget // 4 // _WINDOW_BYTES)
+        for first in range(0, len(inside), most):
+            numbers = first + np.flatnonzero(inside[first : first + most])
+            yield numbers, windows.corners(numbers)
+
+    def _node(self, corners: Indices) -> tuple[Indices, ...]:
+        return self._grid.nearest(corners + self._problem.middle)
+
+    def _lean(self, windows: Grid | Points, numbers: Indices, corners: Indices) -> Floats:
+        """The shifts that the fit finds in the reference itself. Those of the grid are kept.
 
         The lags on the two sides of a peak see different samples, so even a perfect match leans.
         """
-        if windows not in self._leans:
-            own = match_boxes(
-                self._problem, self._item, windows, None, self._search, "fit", "reference"
-            )
-            self._leans[windows] = np.where(np.abs(own.shift) < 0.5, own.shift, 0)
-        return self._leans[windows]
+        if windows is self._grid and not np.isnan(self._leans[numbers]).any():
+            return self._leans[numbers]
+        own = match_boxes(
+            self._problem, self._item, corners, None, self._search, "fit", "reference"
+        )
+        lean = np.where(np.abs(own.shift) < 0.5, own.shift, 0)
+        if windows is self._grid:
+            self._leans[numbers] = lean
+        return lean

@@ -1,9 +1,10 @@
 """The arguments of one call, checked, and the samples that they point to."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import asdict, replace
 from math import prod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class DisplacementProblem:
     ) -> None:
         self._sources = {"reference": reference, "moved": moved}
         self.reference, self.moved = Frames(reference, None), Frames(moved, None)
-        self.place = moved.place
+        self.place, self._first = moved.place, 0
         mask = given.get("mask")
         self.options = options = _options(given)
         self.ndim = ndim = _searched_axes(reference, options)
@@ -96,7 +97,7 @@ class DisplacementProblem:
 
     def items(self, numbers: Indices) -> Indices:
         """(R, batch axes): the indices of these pairs of frames."""
-        return np.stack(np.unravel_index(numbers, (1, *self.batch)), axis=1)[:, 1:]
+        return np.stack(np.unravel_index(self._first + numbers, (1, *self.batch)), axis=1)[:, 1:]
 
     def rows(self, pair: int) -> slice:
         return slice(pair * self.per_item, (pair + 1) * self.per_item)
@@ -131,17 +132,26 @@ class DisplacementProblem:
         return Source(values, place, tuple(values.shape), place.numpy_dtype(values.dtype))
 
     def part(
-        self, reference: Source, moved: Source, points: Array, search: Shape, window: Any = None
+        self, reference: Source, moved: Source, points: Array, search: Shape
     ) -> "DisplacementProblem":
         """The same question for two boxes like those of `holed`, with half of the budget."""
         options = asdict(self.patch_options) | {
             "nan_policy": "omit" if self.has_missing else "propagate",
             "max_memory": max(self.budget // 2, 1024),
-            "mask": None if window else self.weights,
+            "mask": self.weights,
         }
         given = {name: value for name, value in options.items() if name not in _REFUSED}
-        geometry = {"window": window or self.window, "search": search, "points": points}
+        geometry = {"window": self.window, "search": search, "points": points}
         return DisplacementProblem(reference, moved, geometry | {"step": None}, given)
+
+    def at(self, item: Indices, points: Array, search: Shape, *, itself: bool) -> Self:
+        """One pair's windows at other points. With `itself`, the reference is searched."""
+        few, reference = copy(self), self._sources["reference"]
+        few.windows, few.per_item = Points(points, self.searched, self.window), len(points)
+        few.search, few.lags = search, tuple(2 * r + 1 for r in search)
+        few._first = int(np.ravel_multi_index((0, *item[0]), (1, *self.batch)))
+        few._sources = self._sources | ({"moved": reference} if itself else {})
+        return few
 
     def templates(self, items: Indices, corners: Indices) -> Template:
         """The reference's windows, with a batch of (R,)."""

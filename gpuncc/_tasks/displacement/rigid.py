@@ -1,7 +1,6 @@
 """One pass of rigid windows."""
 
 from dataclasses import replace
-from math import prod
 
 import numpy as np
 
@@ -42,7 +41,5 @@ def match_once(problem: DisplacementProblem, buffer: FieldBuffer, subpixel: Subp
     test = MedianTest(
         problem.windows, problem.window, problem.search, problem.budget, whole=not subpixel
     )
-    for rows in map(problem.rows, range(prod(problem.batch))):
-        grade = buffer.grade[rows]
-        buffer.on_edge = max(buffer.on_edge, edge_share(grade, buffer.score[rows]))
-        buffer.trusted[rows] = test.trusted(buffer.shift[rows], buffer.score[rows], grade)
+    buffer.trusted = test.trusted(buffer.shift, buffer.score, buffer.grade)
+    buffer.on_edge = edge_share(buffer.grade, buffer.score, problem.per_item)

@@ -36,8 +36,14 @@ _CERTAIN_SCORE = 0.95
 _STEEPEST = 1.5
 # The say of a neighbour of each grade. Weak ones carry a vote only if three in four agree.
 _VOTES = np.array([0, 0, 0, 0.67, 1, 1, 1], np.float32)
+# Beside a dissenter that scores this, a window may have so many times its misfit.
+_SOUND, _TORN = 0.8, 3
+# Peaks on the edge that cause no warning, and windows too few to speak for their pair.
+_STRAYS, _FEW = 2, 15
 # Bytes for each neighbour of a window, and each axis.
 _NEIGHBOUR_BYTES = 48
+# More rows at once leave the cache.
+_MOST_ROWS = 2**16
 
 
 def significance(score: Floats, grains: Floats) -> Floats:
@@ -92,14 +98,21 @@ class PeakGrader:
         return grade
 
 
-def edge_share(grade: Floats, score: Floats) -> float:
-    """The share of the peaks that lie on the search's edge. One or two strays among more are 0."""
-    edges = np.count_nonzero(grade == Grade.EDGE)
-    return edges / np.count_nonzero(score > 0) if edges >= max(min(len(grade), 3), 1) else 0.0
+def edge_share(grade: Floats, score: Floats, per_pair: int) -> float:
+    """The largest share of a pair's peaks that lie on the search's edge.
+
+    Pairs of a few windows are taken together, since a stray or two say nothing.
+    """
+    edges = grade == int(Grade.EDGE)
+    if np.count_nonzero(edges) < max(min(len(grade), _STRAYS + 1), 1):
+        return 0.0
+    shape = (-1, per_pair if per_pair > _FEW else len(grade))
+    edges, peaks = (np.count_nonzero(x.reshape(shape), axis=1) for x in (edges, score > 0))
+    return float(np.max(edges / np.maximum(peaks, 1)))
 
 
 class MedianTest:
-    """The windows of one pair of frames, each against its neighbours."""
+    """Each window against its neighbours. Rows run over the pairs of frames, then the windows."""
 
     def __init__(
         self,
@@ -117,7 +130,8 @@ class MedianTest:
         self._slack = 1.0 if whole else 0.6
         # Shifts that are scattered over the whole search agree no better than this.
         self._scatter = np.maximum(np.divide(search, 4), self._slack / 2)[:, None]
-        self._most = max(1, budget // (_NEIGHBOUR_BYTES * len(window) * 3 ** len(window) * 2))
+        size = _NEIGHBOUR_BYTES * len(window) * max(3 ** len(window), 5)
+        self._most = max(1, min(budget // 2 // size, _MOST_ROWS))
 
     def trusted(self, shift: Floats, score: Floats, grade: Floats) -> Flags:
         trusted = grade == Grade.CERTAIN
@@ -130,10 +144,15 @@ class MedianTest:
 
     def _passes(self, some: Indices, shift: Floats, score: Floats, grade: Floats) -> Flags:
         neighbours: Neighbours = self._windows.neighbours
-        anchors, own = np.unique(neighbours.anchor(some), return_inverse=True)
-        near, strong = neighbours.around(anchors), grade[some] == Grade.STRONG
+        count = prod(self._windows.shape)
+        numbers = some % count
+        rows, own = _distinct(some - numbers + neighbours.anchor(numbers))
+        anchors, strong = rows % count, grade[some] == Grade.STRONG
+        near = neighbours.around(anchors)
         if near.shape[1] < 2:
             return strong
+        apart = self._windows.corners(near[:, near.shape[1] // 2]) - self._windows.corners(anchors)
+        near += (rows - anchors)[:, None]
         weight = _VOTES[grade[near]]
         heard = weight > 0
         theirs = np.stack([np.where(heard, axis[near], np.nan) for axis in shift.T], dtype="f")
@@ -142,15 +161,26 @@ class MedianTest:
         spread = median_of_known(off)
         tolerance = self._slack + 2 * np.minimum(spread, self._scatter / 2)
         agreeing = (off <= tolerance[..., None]).all(axis=0)
-        count = (weight * agreeing).sum(axis=1)
+        votes = (weight * agreeing).sum(axis=1)
         # Blank and missing windows have no say. Others that found nothing speak against.
         voters = np.count_nonzero(score[near] > 0, axis=1)
-        apart = self._windows.corners(near[:, near.shape[1] // 2]) - self._windows.corners(anchors)
         limit = self._steepest * np.maximum(np.abs(apart / self._half).max(axis=1), 1)
-        steep = (spread > limit).any(axis=0) & (count > 2)
-        united = (count >= np.maximum(voters / 2, 2)) & (spread <= self._scatter).all(axis=0)
-        fits = (np.abs(shift[some].T - median[:, own]) <= tolerance[:, own]).all(axis=0)
+        steep = (spread > limit).any(axis=0) & (votes > 2)
+        united = (votes >= np.maximum(voters / 2, 2)) & (spread <= self._scatter).all(axis=0)
+        fits = np.ones(len(some), bool)
+        for ours, middle, allowed in zip(shift.T, median, tolerance, strict=True):
+            fits &= np.abs(ours[some] - middle[own]) <= allowed[own]
         # A window across a crack takes one side's shift, and scores less than that side's others.
         best = np.where(heard & ~agreeing, score[near], 0).max(axis=1)
-        torn = (best[own] > 0.8) & (1 - score[some] > 3 * (1 - best[own]) + 0.05)
-        return np.where(united[own], fits, strong) & ~steep[own] & ~torn
+        least = np.where(steep, np.inf, (best > _SOUND) * (1 - _TORN * (1.02 - best)))
+        return np.where(united[own], fits, strong) & (score[some] > least[own])
+
+
+def _distinct(rows: Indices) -> tuple[Indices, Indices]:
+    """As `np.unique` with its inverse, but with no sort for rows that lie close together."""
+    first = rows.min()
+    if rows.max() - first > 8 * len(rows):
+        return np.unique(rows, return_inverse=True)
+    seen = np.zeros(rows.max() - first + 1, bool)
+    seen[rows - first] = True
+    return first + np.flatnonzero(seen), (np.cumsum(seen) - 1)[rows - first]

@@ -5,6 +5,7 @@ import pytest
 
 import gpuncc
 from gpuncc._tasks.displacement import route
+from tests.engines.cuda.fixtures import cupy, machine  # noqa: F401
 
 
 @pytest.fixture(params=["auto lattice", "auto each", "luo lattice", "auto pairs"])
@@ -19,5 +20,5 @@ def displacement(request, monkeypatch):
 def any_answer():
     """For frames made to break the scores, on which a field may well have no valid shift."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(on the edge of search|no shift is valid)")
+        warnings.filterwarnings("ignore", ".*(on the edge of search|no shift is)")
         yield

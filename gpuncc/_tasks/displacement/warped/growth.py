@@ -132,11 +132,14 @@ class Growth:
         # The mean of the two gradients is exact for a parabola.
         miss = _distance(carry(theirs, offset / 2), carry(ours, -offset / 2))
         apart = np.maximum(np.abs(offset / self.anchors.half).max(axis=2, initial=0), 1)
-        agreeing = np.count_nonzero(heard & (miss <= _SAME / 2 * apart), axis=1)
-        supported = fits.strong | (2 * agreeing >= np.count_nonzero(heard, axis=1))
+        # A window that extrapolates from its rim agrees half-way, but not at its centre.
+        agrees = np.maximum(2 * miss, 0.8 * gap[0]) <= _SAME * apart
+        agreeing = np.count_nonzero(heard & agrees, axis=1)
+        touching = self.anchors.touching[own[rows]]
+        needed = np.maximum(np.count_nonzero(heard, axis=1) / 2, touching.any(axis=1))
+        supported = fits.strong | (agreeing >= needed)
         # A window across a crack takes one side's shift or a blend, and matches badly.
-        heard = heard & self.anchors.touching[own[rows]]
-        disputed = (heard & (np.fmax(*gap) > _SAME / 2)).any(axis=1)
+        disputed = (heard & touching & (np.fmax(*gap) > _SAME / 2)).any(axis=1)
         trusted[rows] = supported & ~(disputed & _is_torn(fits.score, self._best_around[own[rows]]))
         return trusted
 

@@ -1,18 +1,20 @@
 """Seeds: matches that are sure without help from the field. The cheap sources are asked first."""
 
+from math import prod
+
 import numpy as np
 
+from gpuncc._backend import HOST
 from gpuncc._plan.patches import Indices
-from gpuncc._tasks.displacement.boxes import match_boxes
 from gpuncc._tasks.displacement.buffer import FieldBuffer
 from gpuncc._tasks.displacement.guess import carried
 from gpuncc._tasks.displacement.neighbours import Flags, Floats, spread_out
+from gpuncc._tasks.displacement.pairs import match_pairs
 from gpuncc._tasks.displacement.problem import DisplacementProblem
 from gpuncc._tasks.displacement.trust import Grade
 from gpuncc._tasks.displacement.warped.fits import Fits, carry
 from gpuncc._tasks.displacement.warped.growth import Growth
 from gpuncc._tasks.displacement.warped.keypoints import KeypointMatcher
-from gpuncc._tasks.displacement.windows import Points
 
 # Rigid windows are tried at this many anchors, and more so that the field grows in few waves.
 _RIGID_SEEDS, _WAVES = 8, 32
@@ -20,6 +22,9 @@ _RIGID_SEEDS, _WAVES = 8, 32
 _DOUBTFUL = 16
 # How far a witness is from the seed, in half windows: they share a quarter of their samples.
 _WITNESS = 1.5
+# A window is blank if its contrast is under so many times the noise, and this share of the usual.
+_ABOVE_NOISE, _FAINTEST = 3, 0.15
+_CONTRAST_COPIES = 10
 
 
 class Seeder:
@@ -28,6 +33,7 @@ class Seeder:
     def __init__(self, problem: DisplacementProblem, item: Indices, growth: Growth) -> None:
         self._problem, self._item, self._growth = problem, item, growth
         self._points = growth.anchors.points
+        self._contrasts = np.full(len(self._points), np.nan)
 
     def start_from(self, starts: Floats) -> None:
         """Try a start at every anchor that is not settled. NaN stands for none."""
@@ -36,44 +42,92 @@ class Seeder:
 
     def search(self) -> None:
         """Find seeds for whatever is not settled."""
-        if len(rows := self._unsettled()):
+        if len(rows := self._wanting()):
             self._rigid(rows)
         if len(rows := self._bridged()):
-            matcher = KeypointMatcher(self._problem, self._item)
-            for level in matcher.levels:
-                known = self._growth.fits
-                taken = (self._points + known.warp[..., 0])[known.strong]
-                some, starts = matcher.matches(level, self._points[rows], taken)
-                self._offer(rows[some], starts, may_repeat=True)
-                if not len(rows := self._bridged() if len(some) else rows):
-                    break
+            self._by_keypoints(rows)
         if not self._growth.fits.plausible.any():
             # The smallest motion is the best answer there is, though nothing speaks for it.
             rest = self._growth.fitter.fit(self._points, np.zeros_like(self._growth.fits.warp))
             rest.plausible[:] = rest.strong[:] = False
             self._growth.fits.improve(np.arange(len(self._points)), rest)
 
-    def _unsettled(self) -> Indices:
-        return np.flatnonzero(self._growth.unsettled())
+    def _wanting(self) -> Indices:
+        """The anchors that are not settled, but for those that are blank beside the solved ones."""
+        rows, known = np.flatnonzero(self._growth.unsettled()), self._growth.fits
+        if not (len(rows) and known.plausible.any()):
+            return rows
+        solved = np.flatnonzero(known.plausible)
+        solved = solved[:: 1 + len(solved) // _DOUBTFUL]
+        noise = np.sqrt(1 - np.median(known.score[solved]))
+        least = np.median(self._contrast(solved)) * min(_ABOVE_NOISE * noise, _FAINTEST)
+        return rows[self._contrast(rows) > least]
+
+    def _contrast(self, rows: Indices) -> Floats:
+        """The deviation of the reference in the middle half of each window."""
+        problem, lacking = self._problem, rows[np.isnan(self._contrasts[rows])]
+        shape = tuple(m // 2 + 1 for m in problem.window)
+        corners = np.ceil(self._points[lacking] - np.divide(shape, 2)).astype(np.int64)
+        corners = np.clip(corners, 0, np.subtract(problem.searched, shape))
+        most = max(
+            1, problem.budget // 4 // (_CONTRAST_COPIES * problem.sample_bytes * prod(shape))
+        )
+        for first in range(0, len(lacking), most):
+            some = slice(first, first + most)
+            items = self._item.repeat(len(corners[some]), axis=0)
+            values, _, present = problem.read("reference", items, corners[some], shape)
+            values = HOST.put(values).reshape(len(items), problem.channels, -1)
+            known = np.isfinite(values)
+            if present is not None:
+                known &= HOST.put(present).reshape(len(items), 1, -1)
+            known[..., 0] |= ~known.any(axis=2)
+            with np.errstate(all="ignore"):
+                deviation = np.std(values * 1.0, axis=2, where=known).max(axis=1)
+            self._contrasts[lacking[some]] = np.nan_to_num(deviation)
+        return self._contrasts[rows]
 
     def _bridged(self) -> Indices:
-        """What is unsettled once the nearest warp has been carried across gaps in the points."""
-        rows, known = self._unsettled(), self._growth.fits
-        unreached = rows[~known.plausible[rows]]
-        if not (len(unreached) and known.plausible.any()):
+        """What wants a seed once the nearest warp has been carried across gaps in the points."""
+        rows, solved = self._wanting(), self._growth.fits.plausible
+        unreached = rows[~solved[rows]]
+        if not (len(unreached) and solved.any()):
             return rows
         some = unreached[spread_out(self._points[unreached], 2 * _DOUBTFUL)]
-        sure = known.plausible
-        starts = carried(self._points[sure], known.warp[sure], self._points[some])
-        self._offer(some, starts, may_repeat=True)
-        return self._unsettled()
+        self._offer(some, self._carried(some), may_repeat=True)
+        return self._wanting()
+
+    def _carried(self, rows: Indices) -> Floats:
+        known = self._growth.fits
+        return carried(
+            self._points[known.plausible], known.warp[known.plausible], self._points[rows]
+        )
+
+    def _by_keypoints(self, rows: Indices) -> None:
+        matcher, known = KeypointMatcher(self._problem, self._item), self._growth.fits
+        for level in matcher.levels:
+            if level == matcher.levels[-1] != matcher.levels[0] and known.plausible.any():
+                # The costliest level is not spent on what seems to have left the frame.
+                places, inset = (
+                    self._points[rows] + self._carried(rows)[..., 0],
+                    self._problem.middle / 2,
+                )
+                rows = rows[
+                    ((places > inset) & (places < self._problem.searched - inset)).all(axis=1)
+                ]
+            if not len(rows):
+                return
+            taken = (self._points + known.warp[..., 0])[known.strong]
+            some, starts = matcher.matches(level, self._points[rows], taken)
+            if len(some):
+                self._offer(rows[some], starts, may_repeat=True)
+                rows = self._bridged()
 
     def _rigid(self, rows: Indices) -> None:
         problem = self._problem
         count = _RIGID_SEEDS * (4 if any(problem.search) else 1) + len(rows) // _WAVES**problem.ndim
         rows = rows[spread_out(self._points[rows], count)]
         search = problem.search if any(problem.search) else self._wide_search()
-        found = self._matched(rows, search, "moved")
+        found = self._matched(rows, search, itself=False)
         sure = found.grade >= Grade.STRONG
         starts = np.zeros((np.count_nonzero(sure), problem.ndim, 1 + problem.ndim))
         starts[..., 0] = found.shift[sure]
@@ -104,15 +158,17 @@ class Seeder:
 
     def _repeats(self, rows: Indices, fits: Fits) -> Flags:
         """Whether the reference has another window nearby that is about as like this one."""
-        own = self._matched(rows, self._wide_search(), "reference")
+        own = self._matched(rows, self._wide_search(), itself=True)
         rival = own.score / own.peak_ratio
         return (1 - rival < 2 * (1 - fits.score) + 0.02) & (rival > 0.8 * fits.score)
 
-    def _matched(self, rows: Indices, search: tuple[int, ...], frame: str) -> FieldBuffer:
+    def _matched(self, rows: Indices, search: tuple[int, ...], *, itself: bool) -> FieldBuffer:
         problem = self._problem
         inside = np.clip(self._points[rows], problem.middle, problem.searched - problem.middle - 1)
-        windows = Points(inside, problem.searched, problem.window)
-        return match_boxes(problem, self._item, windows, None, search, "fit", frame)
+        few = problem.at(self._item, inside, search, itself=itself)
+        found = FieldBuffer(few, len(rows), "fit", few.search)
+        match_pairs(few, np.arange(len(rows)), found, "auto")
+        return found
 
     def _wide_search(self) -> tuple[int, ...]:
         """A window's length, or half of it in a volume, where lags are many."""
