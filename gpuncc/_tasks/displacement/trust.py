@@ -30,12 +30,20 @@ class Grade(IntEnum):
 
 # Standard deviations above the height that chance gives the best of a search's lags.
 _LIKELY, _STRONG = 0.5, 3.5
+_ALONE = 4
 # A window that scores this is too little deformed, and too little covered, to be far out.
 _CERTAIN_SCORE = 0.95
 # A rigid window errs by about a third of the change in shift over half its length.
 _STEEPEST = 1.5
-# The say of a neighbour of each grade. Weak ones carry a vote only if three in four agree.
+# The say of a neighbour of each grade. Weak ones carry a vote only if nearly all agree.
 _VOTES = np.array([0, 0, 0, 0.67, 1, 1, 1], np.float32)
+_MAJORITY = 0.55
+# Evidence is minus the logarithm of a chance: that of a neighbour's grade, and that of its agreeing,
+# which is never taken as slight since windows overlap. The neighbours must add up to enough.
+_SURPRISES = np.array([0, 0, 0, 0, 2, 5, 5], np.float32)
+_MOST_SURPRISE, _ENOUGH = 2.5, 10
+# A window that scores under this share of its neighbours holds little but noise.
+_FAINT = 0.4
 # Beside a dissenter that scores this, a window may have so many times its misfit.
 _SOUND, _TORN = 0.8, 3
 # Peaks on the edge that cause no warning, and windows too few to speak for their pair.
@@ -91,7 +99,13 @@ class PeakGrader:
         distinct = lead > missed / 8 + noise
         # Two peaks that chance could have made are told apart by the neighbours.
         rivalled = ~distinct & (significance(second, grains) > chance + _STRONG)
-        strong = (height > chance + _STRONG) & (lead > missed / 8 + 3 * noise) & (flattest > noise)
+        # The next peak shows what chance does here, so one far above it needs less height.
+        alone = (second > 0) & (score > _ALONE * second) & (height > chance + _STRONG - 1)
+        strong = (
+            (alone | (height > chance + _STRONG))
+            & (lead > missed / 8 + 3 * noise)
+            & (flattest > noise)
+        )
         certain = strong & (score > _CERTAIN_SCORE)
         grade = (height > chance + _LIKELY).view(np.uint8) + np.uint8(Grade.WEAK) + strong + certain
         grade[rivalled] = Grade.AMBIGUOUS
@@ -129,6 +143,7 @@ class MedianTest:
         # Whole shifts differ by 1 where the true ones hardly do.
         self._slack = 1.0 if whole else 0.6
         # Shifts that are scattered over the whole search agree no better than this.
+        self._reach = np.maximum(np.subtract(search, 0.5), 0.5)[:, None]
         self._scatter = np.maximum(np.divide(search, 4), self._slack / 2)[:, None]
         size = _NEIGHBOUR_BYTES * len(window) * max(3 ** len(window), 5)
         self._most = max(1, min(budget // 2 // size, _MOST_ROWS))
@@ -153,7 +168,8 @@ class MedianTest:
             return strong
         apart = self._windows.corners(near[:, near.shape[1] // 2]) - self._windows.corners(anchors)
         near += (rows - anchors)[:, None]
-        weight = _VOTES[grade[near]]
+        grades = grade[near]
+        weight = _VOTES[grades]
         heard = weight > 0
         theirs = np.stack([np.where(heard, axis[near], np.nan) for axis in shift.T], dtype="f")
         median = median_of_known(theirs)
@@ -161,18 +177,25 @@ class MedianTest:
         spread = median_of_known(off)
         tolerance = self._slack + 2 * np.minimum(spread, self._scatter / 2)
         agreeing = (off <= tolerance[..., None]).all(axis=0)
-        votes = (weight * agreeing).sum(axis=1)
+        votes, count = (weight * agreeing).sum(axis=1), np.count_nonzero(agreeing, axis=1)
+        scores = score[near]
         # Blank and missing windows have no say. Others that found nothing speak against.
-        voters = np.count_nonzero(score[near] > 0, axis=1)
+        majority = votes >= np.maximum(_MAJORITY * np.count_nonzero(scores > 0, axis=1), 2)
+        # In a small search, and on few axes, shifts often agree by chance.
+        luck = np.minimum(tolerance / self._reach, 1).prod(axis=0)
+        evidence = count * np.minimum(-np.log(luck), _MOST_SURPRISE)
+        evidence += (_SURPRISES[grades] * agreeing).sum(axis=1)
+        united = majority & (evidence > _ENOUGH) & (spread <= self._scatter).all(axis=0)
         limit = self._steepest * np.maximum(np.abs(apart / self._half).max(axis=1), 1)
         steep = (spread > limit).any(axis=0) & (votes > 2)
-        united = (votes >= np.maximum(voters / 2, 2)) & (spread <= self._scatter).all(axis=0)
         fits = np.ones(len(some), bool)
         for ours, middle, allowed in zip(shift.T, median, tolerance, strict=True):
             fits &= np.abs(ours[some] - middle[own]) <= allowed[own]
         # A window across a crack takes one side's shift, and scores less than that side's others.
-        best = np.where(heard & ~agreeing, score[near], 0).max(axis=1)
+        best = np.where((off > 2 * self._slack).any(axis=0), scores, 0).max(axis=1)
         least = np.where(steep, np.inf, (best > _SOUND) * (1 - _TORN * (1.02 - best)))
+        usual = np.where(agreeing, scores, 0).sum(axis=1) / np.maximum(count, 1)
+        least = np.maximum(least, _FAINT * usual)
         return np.where(united[own], fits, strong) & (score[some] > least[own])
 
 

@@ -32,7 +32,7 @@ class Pyramid:
         resampling = ResampleProblem(HOST, np.dtype(np.float32), problem.workers)
         self._resampler = engine_for("resample", HOST, resampling)
         shape, level = np.array(problem.searched), 0
-        most = min(_MOST_SAMPLES, problem.budget // 2 // _SAMPLE_BYTES)
+        most = min(_MOST_SAMPLES, problem.budget // 3 // _SAMPLE_BYTES)
         while prod(shape >> level) > most and min(shape >> level) > 1:
             level += 1
         self._images = {
