@@ -112,7 +112,12 @@ def speed_rows(folder: Path) -> Iterator[Row]:
         for step in (15, 5):
             corners = np.mgrid[3 : still.shape[0] - 34 : step, 3 : still.shape[1] - 34 : step]
             corners = corners.reshape(2, -1).T
-            where = {"window": 31, "warp": "affine", "points": corners + 15, "workers": 1}
+            where: dict[str, Any] = {
+                "window": 31,
+                "warp": "affine",
+                "points": corners + 15,
+                "workers": 1,
+            }
             ours = partial(gpuncc.displacement, still, moved, **where)
             loop = partial(opencv_loop, still, moved, 31, 3, corners.tolist())
             trusted = ours().trusted.mean()
@@ -151,7 +156,7 @@ def flow_error(centres: Samples, shifts: Samples, motion: Motion) -> float:
 def flow_rows() -> Iterator[Row]:
     for name, motion in FLOWS.items():
         first, second = particles(512, motion, seed=5)
-        where = {"window": 16, "search": 10, "passes": 4, "workers": 1}
+        where: dict[str, Any] = {"window": 16, "search": 10, "passes": 4, "workers": 1}
         ours = partial(gpuncc.displacement, first, second, **where)
         field = ours()
         row: Row = [name, f"{flow_error(field.center, field.shift, motion):.3f}"]

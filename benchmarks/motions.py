@@ -31,7 +31,7 @@ def deformed(
     moved = ndimage.affine_transform(
         still, back, middle - back @ (middle + shift), order=5, cval=still.mean()
     )
-    still, moved = (np.float32(x + rng.normal(0, noise, x.shape)) for x in (still, moved))
+    still, moved = (rng.normal(x, noise).astype(np.float32) for x in (still, moved))
     return still, moved, lambda x: (x - middle) @ (matrix - np.eye(len(middle))).T + shift
 
 

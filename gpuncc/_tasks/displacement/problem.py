@@ -149,7 +149,10 @@ class DisplacementProblem:
         few, reference = copy(self), self._sources["reference"]
         few.windows, few.per_item = Points(points, self.searched, self.window), len(points)
         few.search, few.lags = search, tuple(2 * r + 1 for r in search)
-        few._first = int(np.ravel_multi_index((0, *item[0]), (1, *self.batch)))
+        few.budget, few._first = (
+            self.budget // 2,
+            int(np.ravel_multi_index((0, *item[0]), (1, *self.batch))),
+        )
         few._sources = self._sources | ({"moved": reference} if itself else {})
         return few
 

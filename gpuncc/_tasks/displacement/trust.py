@@ -38,7 +38,7 @@ _STEEPEST = 1.5
 # The say of a neighbour of each grade. Weak ones carry a vote only if nearly all agree.
 _VOTES = np.array([0, 0, 0, 0.67, 1, 1, 1], np.float32)
 _MAJORITY = 0.55
-# Evidence is minus the logarithm of a chance: that of a neighbour's grade, and that of its agreeing,
+# Evidence is minus the logarithm of a chance: that of a neighbour's grade, and of its agreeing,
 # which is never taken as slight since windows overlap. The neighbours must add up to enough.
 _SURPRISES = np.array([0, 0, 0, 0, 2, 5, 5], np.float32)
 _MOST_SURPRISE, _ENOUGH = 2.5, 10

@@ -8,6 +8,8 @@ from benchmarks import deformation
 from benchmarks.motions import deformed
 from tests.tasks.displacement.truth import assert_follows
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", deformation.WARPS)
 def test_real_speckle_under_a_known_warp(real_data, name):

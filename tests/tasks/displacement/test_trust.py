@@ -32,6 +32,7 @@ def test_right_shifts_are_trusted(match, noise, where, rng):
     assert errors(field, motion)[field.trusted].max() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [3, 12])
 @pytest.mark.parametrize("kind", ["speckle", "photographs", "particles", "mirrored"])
 def test_unrelated_frames(match, kind, step):
@@ -44,6 +45,7 @@ def test_unrelated_frames(match, kind, step):
     assert match(*frames, step=step).trusted.mean() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degrees", [10, 20, 35, 90])
 @pytest.mark.parametrize("passes", [1, 3])
 def test_rigid_windows_under_a_turn(degrees, passes):
@@ -78,6 +80,7 @@ def test_a_blank_region(match):
     assert errors(field, motion)[field.trusted].max() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("opening", [3, 6])
 def test_a_crack(match, opening):
     still, moved, _ = deformed(STILL, np.eye(2))
@@ -88,6 +91,7 @@ def test_a_crack(match, opening):
     assert field.trusted[np.abs(field.center[..., 1] - 102.5) > 24].mean() > 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(3000,), (40, 44, 48)])
 @pytest.mark.parametrize("passes", [1, 2])
 def test_signals_and_volumes(shape, passes):
@@ -98,6 +102,7 @@ def test_signals_and_volumes(shape, passes):
     assert gpuncc.displacement(still, speckle(shape, 1), **where).trusted.mean() < 0.03
 
 
+@pytest.mark.slow
 def test_the_pairs_of_a_batch_do_not_vouch_for_each_other():
     still, moved, _ = deformed(STILL, np.eye(2), [1.4, -2.3], 40)
     frames, where = np.float32([moved, speckle(SHAPE, 1), moved]), {"window": 16, "search": 5}
@@ -108,6 +113,7 @@ def test_the_pairs_of_a_batch_do_not_vouch_for_each_other():
 
 
 # The limits are OpenPIV's least errors over its settings, on the same frames.
+@pytest.mark.slow
 @pytest.mark.parametrize(("motion", "limit"), [(turbulence(), 0.218), (shear_layer(128), 0.066)])
 def test_passes_resolve_a_flow(motion, limit):
     frames = particles(256, motion)
@@ -127,6 +133,7 @@ def test_the_search_of_rigid_windows_counts_from_the_guess(passes):
     assert_follows(field, motion, SHAPE, margin=15, within=0.04)
 
 
+@pytest.mark.slow
 def test_a_warped_field_guides_rigid_windows_through_a_turn():
     still, moved, motion = deformed(STILL, turn(35))
     guess = gpuncc.displacement(still, moved, window=25, warp="affine")
@@ -134,6 +141,7 @@ def test_a_warped_field_guides_rigid_windows_through_a_turn():
     assert_follows(field, motion, SHAPE, within=0.1)
 
 
+@pytest.mark.slow
 def test_passes_leave_out_masked_samples_and_hold_an_axis():
     still, moved, motion = deformed(STILL, np.diag([1, 1.04]))
     hole = np.zeros(SHAPE, bool)

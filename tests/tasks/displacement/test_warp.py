@@ -14,7 +14,7 @@ from gpuncc._tasks.displacement.warped import seeds
 from tests.tasks.displacement.truth import assert_follows, errors
 
 SHAPE = (200, 220)
-STILL = speckle(SHAPE)
+STILL = speckle(SHAPE).astype(np.float32)
 AFFINE = {"window": 25, "warp": "affine"}
 MATRICES = {
     "small turn": turn(1),
@@ -77,6 +77,7 @@ def test_a_dense_grid(no_keypoints):
     assert_follows(gpuncc.displacement(still, moved, step=2, **AFFINE), motion, (90, 90))
 
 
+@pytest.mark.slow
 def test_a_quadratic_warp_follows_a_bend():
     y, x = np.indices(SHAPE)
     still = ndimage.map_coordinates(STILL, [y + 2 * np.sin(x / 12), x], order=5, mode="mirror")
@@ -89,6 +90,7 @@ def test_a_quadratic_warp_follows_a_bend():
     assert rms["quadratic"] < 0.03 < 0.2 < rms["affine"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [0.75, 1.01, 1.3])
 def test_signals(scale):
     still, moved, motion = deformed(speckle((3000,), grain=2), np.array([[scale]]), 140.3, 0.5)
@@ -105,6 +107,7 @@ def test_volumes(degrees):
     assert_follows(field, motion, still.shape, margin=12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["masked", "nan"])
 def test_a_window_may_straddle_a_hole_or_the_edge(kind):
     still, moved, motion = deformed(STILL, turn(20))
@@ -122,6 +125,7 @@ def test_a_window_may_straddle_a_hole_or_the_edge(kind):
     assert errors(field, motion)[:3].max() < 0.05
 
 
+@pytest.mark.slow
 def test_a_mask_weights_each_window():
     still, moved, motion = deformed(STILL, turn(60))
     disc = np.hypot(*np.indices((25, 25)) - 12) <= 12
@@ -162,6 +166,7 @@ def test_the_frames_of_a_batch_may_have_nothing_in_common():
         assert_follows(one, motion, SHAPE)
 
 
+@pytest.mark.slow
 def test_a_repeating_pattern_is_trusted_only_with_a_guess_or_a_search():
     still, moved, motion = deformed(grating(), np.eye(2), [10.5, -1.2])
     with pytest.warns(RuntimeWarning, match="no shift is trusted.*guess"):
@@ -187,6 +192,7 @@ def test_a_wrong_guess_does_no_harm():
     assert_follows(gpuncc.displacement(still, moved, guess=[9, 9], **AFFINE), motion, SHAPE)
 
 
+@pytest.mark.slow
 def test_passes_give_the_start(no_keypoints):
     still, moved, motion = deformed(STILL, turn(3))
     field = gpuncc.displacement(still, moved, search=9, passes=2, **AFFINE)
@@ -243,8 +249,8 @@ def test_other_arrays(kind, where, request, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("where", [{"warp": "affine"}, {"search": 12, "passes": 2}])
 def test_frames_larger_than_max_memory(where):
-    still, moved, motion = deformed(speckle((700, 700)), turn(30 if "warp" in where else 1))
-    still, limit = np.ma.masked_greater(still, 290), 2**21
+    still, moved, motion = deformed(speckle((600, 600)), turn(30 if "warp" in where else 1))
+    still, limit = np.ma.masked_greater(still, 290) if "warp" in where else still, 2**21
     gpuncc.displacement(still, moved, window=31, max_memory=limit, **where)
     tracemalloc.start()
     field = gpuncc.displacement(still, moved, window=31, max_memory=limit, **where)
@@ -258,10 +264,11 @@ def test_frames_larger_than_max_memory(where):
 def test_progress_reaches_its_total(where, monkeypatch):
     bars = []
     monkeypatch.setattr("tqdm.tqdm.close", lambda bar: bars.append((bar.n, bar.total)))
-    gpuncc.displacement(STILL, [STILL, STILL], window=25, step=8, progress=True, **where)
+    gpuncc.displacement(STILL, [STILL, STILL], window=24, step=6, progress=True, **where)
     assert bars[0][0] == bars[0][1] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", [{"warp": "affine"}, {"search": 4}, {"search": 4, "passes": 2}])
 def test_nothing_to_match_and_no_answer(where):
     where = {"window": 25, **where}

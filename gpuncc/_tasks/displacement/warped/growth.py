@@ -65,8 +65,8 @@ class Growth:
             parents = np.concatenate([parents, fresh.repeat(near.shape[1])])
             targets = np.concatenate([targets, near[fresh].ravel()])
             solved = fits.plausible[targets]
-            wanted = ~solved | (fits.score[parents] > fits.score[targets] + _BETTER)
-            wanted = np.flatnonzero(wanted & (tries[targets] < _TRIES))
+            useful = ~solved | (fits.score[parents] > fits.score[targets] + _BETTER)
+            wanted = np.flatnonzero(useful & (tries[targets] < _TRIES))
             parents, targets, solved = parents[wanted], targets[wanted], solved[wanted]
             starts = carry(fits.warp[parents], points[targets] - points[parents])
             waiting = ~solved | (_distance(starts, fits.warp[targets]) > _SAME)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,7 @@ def match_warped(
     problem: DisplacementProblem, buffer: FieldBuffer, model: WarpModel, guess: Guess | None
 ) -> None:
     ndim, centres = problem.ndim, problem.windows.centres().reshape(-1, problem.ndim)
-    inside = ((centres >= -0.5) & (centres <= np.subtract(problem.searched, 0.5))).all(axis=1)
+    inside: Any = ((centres >= -0.5) & (centres <= np.subtract(problem.searched, 0.5))).all(axis=1)
     if not inside.any():
         return
     if isinstance(problem.windows, Grid):
