@@ -118,9 +118,7 @@ class TransformPath(BatchedPath):
 
         spectra, bins = self.forward(planes), prod(self.bins)
         products = self.empty((tiles * len(work.chunk.bank), *self.bins), variant.complex)
-        self.kernels.threads(
-            "multiply", tiles * bins, task, np.int32(bins), spectra, kernels, products
-        )
+        launch("multiply", tiles * pieces(bins, SLICE), task, np.int32(bins), spectra, kernels, products)
         del spectra
         numerators = self.inverse(products, variant.value)
         del products

@@ -21,7 +21,7 @@ _THREAD_SAMPLES = 32
 
 def shared_samples(kernels: Kernels, most_bytes: int | None = None) -> int:
     """How many fit in a block's shared memory, beside the rows of spreads and the reductions."""
-    static = BLOCK * RUN * kernels.variant.real.itemsize + 1024
+    static = BLOCK * RUN * kernels.variant.real.itemsize + 2048
     return ((most_bytes or kernels.most_shared_bytes) - static) // kernels.variant.value.itemsize
 
 

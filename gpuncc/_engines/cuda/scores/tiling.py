@@ -94,7 +94,7 @@ def warp_strip(tiling: Tiling) -> Shape:
     """The windows that one warp sums after cuFFT: enough to repay starting the sums."""
     _, height, width = (p - s + 1 for p, s in zip(tiling.padded, tiling.step, strict=True))
     if tiling.step[1] > 1:
-        return 1, max(16, height // 2), _STRIP_WIDTH
+        return 1, max(32, height), _STRIP_WIDTH
     return 1, 1, _STRIP_WIDTH * max(4, pieces(width, _STRIP_WIDTH))
 
 

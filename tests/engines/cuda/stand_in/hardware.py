@@ -37,6 +37,8 @@ class Machine:
         self.reverse_threads = self.flush_subnormals = False
         # Bytes at which allocation fails, though more was reported free.
         self.hidden_limit = None
+        # Made a list, it gets each launch's name, instructions, float64 ones and bytes; see ptx.py.
+        self.counts = None
         # A block's shared memory on sm_120. The trials are tested with sm_75's, which is the least.
         self.shared_bytes = 99 * 2**10
         self.allocator = MemoryPool().malloc

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.fft
 
 from gpuncc._engines.cuda.kernels import struct_layout
+from tests.engines.cuda.stand_in import ptx
 from tests.engines.cuda.stand_in.arrays import ndarray
 from tests.engines.cuda.stand_in.hardware import GARBAGE, DeviceFault, Memory, machine
 
@@ -61,9 +62,18 @@ def _counted(match):
 
 @cache
 def _library(code, options):
+    return _built(_for_host(code), options)
+
+
+@cache
+def _counting_library(code, options, kernel):
+    text = _HEADER.read_text() + ptx.translated(ptx.compiled(code, options), kernel)
+    return _built(text, ("--std=c++17", "-fwrapv", "-fno-strict-aliasing", "-w"))
+
+
+def _built(text, options):
     """Built once for each text, and kept in the temporary folder for other test processes."""
     sanitized = "libasan" in os.environ.get("LD_PRELOAD", "")
-    text = _for_host(code)
     flags = [*options, "-shared", "-fPIC", "-fvisibility-inlines-hidden", "-fno-gnu-unique"]
     flags += ["-Wl,-Bsymbolic", *(("-O0", "-g1", *_SANITIZERS) if sanitized else ("-O1",))]
     folder = Path(tempfile.gettempdir(), f"gpuncc-stand-in-{os.getuid()}")
@@ -77,7 +87,7 @@ def _library(code, options):
         if built.returncode:
             from cupy.cuda.compiler import CompileException
 
-            raise CompileException(built.stderr, code, "kernels.cu", options)
+            raise CompileException(built.stderr, text, "kernels.cu", options)
         draft.replace(path)
     # PyDLL keeps the interpreter's lock, so Python's threads take turns at the fibers.
     return ctypes.PyDLL(str(path))
@@ -88,15 +98,16 @@ class RawModule:
         self._source = (code, options)
 
     def get_function(self, name):
-        return RawKernel(_library(*self._source), name, _passed_structs(self._source[0]))
+        return RawKernel(self._source, name)
 
 
 class RawKernel:
     # The static share is known only as a launch reaches it, and is added to the dynamic one there.
     shared_size_bytes, max_dynamic_shared_size_bytes = 0, 48 * 2**10
 
-    def __init__(self, library, name, structs):
-        self._structs = structs
+    def __init__(self, source, name):
+        library = _library(*source)
+        self._source, self._structs = source, _passed_structs(source[0])
         self.name, self._launch = name, library[f"launch_{name}"]
         signature = library[f"signature_{name}"]
         signature.restype = self._launch.restype = ctypes.c_char_p
@@ -116,8 +127,12 @@ class RawKernel:
         values = [self._pack(*pair, uses) for pair in zip(args, self._parameters, strict=True)]
         machine().enqueue("kernel", self.name, **uses)
         pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
+        launch, counts = self._launch, machine().counts
+        if counts is not None:
+            counting = _counting_library(*self._source, self.name)
+            launch, counting.launch.restype = counting.launch, ctypes.c_char_p
         with machine().arithmetic():
-            fault = self._launch(
+            fault = launch(
                 grid[0],
                 block[0],
                 pointers,
@@ -127,6 +142,9 @@ class RawKernel:
             )
         if fault:
             raise DeviceFault(f"{self.name}: {fault.decode()}")
+        if counts is not None:
+            counting.counts(figures := (ctypes.c_uint64 * 3)())
+            counts.append((self.name, *figures))
 
     def _pack(self, argument, parameter, uses):
         use, _, wanted = parameter.rpartition(":")
@@ -195,6 +213,10 @@ class PlanNd:
         spoils_input = self._dtypes[1].islower()
         writes = [out.memory, self.work_area.mem, *[a.memory] * spoils_input]
         machine().enqueue("fft", "cufft", [a.memory], writes)
+        if machine().counts is not None:
+            # Taken as one pass for each axis. Its instructions are cuFFT's secret.
+            passes = len(self._shape) * (a.nbytes + out.nbytes)
+            machine().counts.append(("cufft", 0, 0, passes))
         if spoils_input:
             function, norm = scipy.fft.irfftn, "forward"
         elif self._dtypes[0].islower():

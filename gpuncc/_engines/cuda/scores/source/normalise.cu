@@ -14,7 +14,7 @@ struct Normaliser {
     const Value<Real>* numerators;
     const Real* masses;
     Real* maps;
-    bool marked = false;
+    int noted = 0;
 
     DEVICE void operator()(int channel, Int3 at, Real spread) {
         if (task.channels > 1) {
@@ -27,14 +27,14 @@ struct Normaliser {
         unsigned window = first_window + ravel(at, task.map);
         ROLLED for (int k = 0; k < task.bank; ++k) {
             const Real mass = masses[first_template + k];
-            marked |= !judge(task, maps, window, bounds(*numerator, spread, mass), mass);
+            noted |= bounds.judge_window(task, maps, window, *numerator, spread, mass);
             numerator += volume(task.padded), window += volume(task.map);
         }
     }
 
     DEVICE void report(unsigned* troubles) const {
-        if (__any_sync(ALL_LANES, marked) && Warp::rank() == 0)
-            atomicOr(troubles + index / volume(task.tiles), unsigned(HAS_MARKS));
+        const unsigned all = troubles_over<Warp>(noted);
+        if (all && Warp::rank() == 0) atomicOr(troubles + index / volume(task.tiles), all);
     }
 };
 

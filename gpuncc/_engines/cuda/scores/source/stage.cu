@@ -122,21 +122,24 @@ KERNEL stage(Task task, const void* frames, Format format, const Key* centres,
 }
 
 // products (G, B, tiles, K, bins) = the sum over channels of spectra * conj(kernels), over the
-// transform's length, which cuFFT leaves out. A thread has one bin of one tile, for all the bank.
+// transform's length, which cuFFT leaves out. A warp has a SLICE of one tile, for all the bank.
 KERNEL multiply(Task task, int bins, const Complex* spectra, const Complex* kernels,
                 Complex* products) {
-    const unsigned index = blockIdx.x * blockDim.x + threadIdx.x;
-    const int tile = index / bins, bin = index % bins;
+    const int slices = pieces(bins, SLICE), tile = Warp::index() / slices;
     if (tile >= tile_count(task)) return;
+    const int first = Warp::index() % slices * SLICE, end = min(first + SLICE, bins);
     const Real factor = Real(1) / volume(task.padded);
-    const Complex* spectrum = spectra + Long(tile) * task.channels * bins + bin;
-    const Long first = template_of(task, tile / volume(task.tiles), 0);
-    const Complex* kernel = kernels + first * task.channels * bins + bin;
-    ROLLED for (int k = 0; k < task.bank; ++k) {
-        Complex sum = {};
-        ROLLED for (Long channel = 0; channel < task.channels; ++channel, kernel += bins)
-            sum = sum + spectrum[channel * bins] * conjugate(*kernel);
-        products[(Long(tile) * task.bank + k) * bins + bin] = sum * factor;
+    spectra += Long(tile) * task.channels * bins;
+    kernels += Long(template_of(task, tile / volume(task.tiles), 0)) * task.channels * bins;
+    products += Long(tile) * task.bank * bins;
+    ROLLED for (int bin = first + Warp::rank(); bin < end; bin += 32) {
+        const Complex* kernel = kernels + bin;
+        ROLLED for (Long k = 0; k < task.bank; ++k) {
+            Complex sum = {};
+            ROLLED for (Long channel = 0; channel < task.channels; ++channel, kernel += bins)
+                sum = sum + spectra[channel * bins + bin] * conjugate(*kernel);
+            products[k * bins + bin] = sum * factor;
+        }
     }
 }
 #endif

@@ -101,20 +101,30 @@ struct Grid {
 // The errors of a tile's estimates.
 struct Bounds {
     Loudness tile;
-    Real of_samples, of_spread;
+    Real of_samples, of_spread, most_if_flat;
 
     DEVICE Bounds(const Task& task, Loudness tile, Grid grid) : tile(tile) {
         // Staging rounds each sample, and the fixed point does again.
         const Real root = sqrt(Real(grid.size) * task.channels * PARTS);
         of_samples = Limits<Real>::roundoff * fmin(tile.peak * root, tile.norm) +
                      grid.quantum / 2 * root;
+        most_if_flat = grid.quantum * root * (grid.quantum * root);
         of_spread = 2 * (task.channels + 8) * Limits<Real>::roundoff;
     }
-    DEVICE Estimate operator()(Value<Real> numerator, Real spread, Real mass) const {
+
+    // Stores a window's score or its mark, and returns its troubles.
+    DEVICE int judge_window(const Task& task, Real* maps, unsigned window, Value<Real> numerator,
+                            Real spread, Real mass) const {
         const Real of_transforms = Limits<Real>::roundoff * transform_roundoffs(tile, mass, 1);
-        return {numerator, of_samples + of_transforms, spread, of_spread * spread};
+        const Real error = of_samples + of_transforms;
+        if (judge(task, maps, window, {numerator, error, spread, of_spread * spread}, mass)) return 0;
+        return spread > most_if_flat ? HAS_MARKS : HAS_MARKS | HAS_FLATS;
     }
 };
+
+template <class Team> DEVICE int troubles_over(int troubles) {
+    return Team::reduce(troubles, [](int a, int b) { return a | b; });
+}
 
 // Adds or removes one row of the windows from `first` on. `lead` gathers this lane's share of what
 // the first window holds but for its last column, unless the strip `continues` another.

@@ -32,7 +32,7 @@ struct Template {
 
 // Finds the centres of the samples for which counts(at) holds, and returns how far they reach.
 template <class Counts>
-DEVICE double find_centres(const Part& part, Counts counts, Key* centres, bool& poisoned) {
+DEVICE double find_centres(const Part& part, Counts counts, Key* centres, int& troubles) {
     const Box box = part.box();
     const Int3 shape = part.tile.samples;
     double reach = 0;
@@ -40,8 +40,10 @@ DEVICE double find_centres(const Part& part, Counts counts, Key* centres, bool& 
         Range range;
         walk(Block::rank(), volume(shape), Block::size(), shape, [&](int, Int3 at) {
             const Key key = box(i / PARTS, at, i % PARTS);
-            poisoned |= !is_finite(key, box.format);
-            if (is_finite(key, box.format) && counts(at)) range.add(key);
+            if (!is_finite(key, box.format))
+                troubles = HAS_POISON;
+            else if (counts(at))
+                range.add(key);
         });
         range = range.over<Block>().or_zero(box.format);
         Key centre = zero_key(box.format);
@@ -50,7 +52,6 @@ DEVICE double find_centres(const Part& part, Counts counts, Key* centres, bool& 
         if (Block::rank() == 0) centres[i] = centre;
         reach = fmax(reach, range.reach_from(centre, box.format));
     }
-    poisoned = __syncthreads_or(poisoned);
     return reach;
 }
 
@@ -82,17 +83,14 @@ struct Scaling {
     Real peak;
 };
 
-struct Outcome {
-    bool marked, poisoned;
-};
-
 // Estimates every window or, if `covered` gives the samples to use, those in the third set.
-DEVICE Outcome estimate_part(const Part& part, const Workspace& space, Complex* data,
-                             const Template& target, const unsigned* covered) {
+// Returns the tile's troubles.
+DEVICE int estimate_part(const Part& part, const Workspace& space, Complex* data,
+                         const Template& target, const unsigned* covered) {
     const Task& task = part.task;
     const auto counts = [&](Int3 at) { return !covered || part.has(covered, at); };
-    bool poisoned = false, marked = false;
-    const double reach = find_centres(part, counts, space.centres, poisoned);
+    int troubles = 0;
+    const double reach = find_centres(part, counts, space.centres, troubles);
     const Scaling& scaling = held(Scaling{scale_for(reach), staged_peak(reach)});
     Real energy = 0;
     ROLLED for (int channel = 0; channel < task.channels; ++channel) {
@@ -119,12 +117,12 @@ DEVICE Outcome estimate_part(const Part& part, const Workspace& space, Complex* 
             if (channel > 0)
                 for (int p = 0; p < PARTS; ++p) numerator.part[p] += space.numerators[slot].part[p];
             if (channel + 1 < task.channels) return void(space.numerators[slot] = numerator);
-            const Estimate estimate = bounds(numerator, space.spreads[slot], target.mass);
-            marked |= !judge(task, part.maps, part.window(at), estimate, target.mass);
+            troubles |= bounds.judge_window(task, part.maps, part.window(at), numerator,
+                                            space.spreads[slot], target.mass);
         });
-        marked = __syncthreads_or(marked);
+        troubles = troubles_over<Block>(troubles);
     }
-    return {marked, poisoned};
+    return troubles;
 }
 
 DEVICE Real infinity() { return Real(__int_as_float(0x7f800000)); }
@@ -169,14 +167,14 @@ struct Levels {
 // Settles all that it pays to, and returns whether marks may remain. It starts from what cuFFT
 // left, or else with the first estimate. Without spectra there are no rounds.
 DEVICE bool score_part(const Part& part, const Workspace& space, Complex* data,
-                       const Template& target, bool estimated, Outcome outcome) {
+                       const Template& target, bool estimated, int troubles) {
     Levels levels;
     ROLLED for (int round = estimated; round <= ROUNDS; ++round) {
         const unsigned* covered = nullptr;
         if (round == 1) {
-            if (outcome.poisoned) settle_poisoned(part);
-            if (!outcome.marked || !has_marks(part)) return false;
-            settle_flat(part);
+            if (troubles & HAS_POISON) settle_poisoned(part);
+            if (!(troubles & HAS_MARKS) || !has_marks(part)) return false;
+            if (troubles & HAS_FLATS) settle_flat(part);
         }
         if (round > 0) {
             if (!target.spectra || !levels.advance(part)) break;
@@ -187,7 +185,7 @@ DEVICE bool score_part(const Part& part, const Workspace& space, Complex* data,
             covered = part.spread(part.task.window, -1);
             __syncthreads();
         }
-        outcome = estimate_part(part, space, data, target, covered);
+        troubles = estimate_part(part, space, data, target, covered);
     }
     return true;
 }
@@ -210,7 +208,7 @@ KERNEL score_tiles(Task task, int first, const void* frames, Format format,
     const Part part = part_at(task, frames, format, nullptr, number / task.bank, k, maps, bits);
     const Workspace& space = own_workspace(task, centres, spreads, numerators, sheets);
     const Template& target = template_at(part, k, spectra, {roots, opposites}, masses);
-    if (score_part(part, space, dynamic_shared<Complex>(), target, false, {})) {
+    if (score_part(part, space, dynamic_shared<Complex>(), target, false, 0)) {
         // Neighbours go to different warps, since doubtful windows lie together.
         part.mark(part.tile.windows, [&](Int3 at) { return part.at(at) == DOUBTFUL; });
         int turn = 0;
@@ -240,9 +238,7 @@ KERNEL mend(Task task, int lanes, const void* frames, Format format, const unsig
     ROLLED for (int k = blockIdx.x % lanes; k < task.bank; k += lanes) {
         const Part part = part_at(task, frames, format, nullptr, index, k, maps, bits);
         const Template& target = template_at(part, k, spectra, {roots, opposites}, masses);
-        if (score_part(part, space, data, target, true,
-                       {bool(noted & HAS_MARKS), bool(noted & HAS_POISON)}))
-            list_marks(part, doubtful, count);
+        if (score_part(part, space, data, target, true, noted)) list_marks(part, doubtful, count);
     }
 }
 #endif

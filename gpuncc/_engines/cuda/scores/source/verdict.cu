@@ -38,8 +38,10 @@ DEVICE Real stored(const Task& task, const Real* maps, unsigned window) {
     return maps[Long(window) << (task.part == PART_COMPLEX)];
 }
 
+DEVICE Real modulus_of(Value<Real> v) { return PARTS == 1 ? fabs(v.part[0]) : sqrt(power(v)); }
+
 DEVICE void store(const Task& task, Real* maps, unsigned window, Value<Real> score) {
-    const Real modulus = PARTS == 1 ? fabs(score.part[0]) : sqrt(power(score));
+    const Real modulus = modulus_of(score);
     if (task.part == PART_COMPLEX) {
         // Room for rounding the modulus and both parts, so that the modulus stays within 1.
         constexpr Real limit = 1 - 8 * Limits<Real>::roundoff;
@@ -61,7 +63,7 @@ struct Estimate {
 DEVICE bool store_if_sure(const Task& task, Real* maps, unsigned window, Estimate e) {
     const Real inverse = rsqrt(e.spread), relative = e.spread_error * inverse * inverse;
     const Value<Real> score = times<Real>(e.numerator, inverse);
-    const Real error = e.numerator_error * inverse + sqrt(power(score)) * relative / 2;
+    const Real error = e.numerator_error * inverse + modulus_of(score) * relative / 2;
     // A spread known to a part in a hundred makes this first-order bound sound. A spread of 0 or
     // less gives NaN or infinity, and fails.
     const bool sure = relative < Real(0.01) && error < ALLOWED_ERROR;
