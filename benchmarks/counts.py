@@ -8,9 +8,12 @@ import argparse
 import os
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 import gpuncc
 from benchmarks.timing import print_table
@@ -19,10 +22,47 @@ from tests.engines.cuda.stand_in import installed
 HEADER = ("frame", "search", "launches", "bytes", "instructions", "in float64", "largest kernels")
 SEARCHES = {
     "48 x 48": (48, {}),
-    "24 x 24": (24, {}),
+    "16 x 16": (16, {}),
     "7 x 7": (7, {}),
     "48 x 48, masked": (48, {"mask": np.tri(48)}),
 }
+
+
+# Each sets up a call, from frames and a template.
+JOBS = {
+    "locate": lambda f, t: partial(gpuncc.Matcher(t).locate, f),
+    "scores with a mask": lambda f, t: partial(gpuncc.Matcher(t, mask=np.tri(24)).scores, f),
+    "scores, omitting NaN": lambda f, t: partial(gpuncc.Matcher(t, nan_policy="omit").scores, f),
+    "find": lambda f, t: partial(gpuncc.Matcher(t).find, f, threshold=0.8),
+    "locate, refined": lambda f, t: partial(gpuncc.Matcher(t).locate, f, subpixel="refine"),
+    "track, adapting": lambda f, t: partial(
+        gpuncc.track, f, t, start=(30, 40), max_step=4, adapt=0.2
+    ),
+    "dense displacement": lambda f, t: partial(
+        gpuncc.displacement, f[0], f[1], window=16, step=1, search=3
+    ),
+}
+
+
+def job_launches(machine: Any, name: str, count: int = 12) -> list[str]:
+    """The kernels, transforms, array operations and copies of a warm call on 90 x 100 frames."""
+    import cupy
+
+    scene = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((90, 100)), 1.5)
+    shifts = np.outer(np.arange(count), (0.4, -0.7))
+    clip = np.stack([ndimage.shift(scene, shift, np.float32, mode="wrap") for shift in shifts])
+    call = JOBS[name](cupy.asarray(clip), clip[0, 30:54, 40:64])
+    call()
+    machine.launches.clear()
+    machine.waits = 0
+    call()
+    return machine.names()
+
+
+def job_rows() -> Iterator[list[str]]:
+    with installed() as machine:
+        for name in JOBS:
+            yield [name, str(len(job_launches(machine, name))), str(machine.waits)]
 
 
 def frames(side: int) -> Iterator[tuple[str, np.ndarray]]:
@@ -70,6 +110,8 @@ def main() -> None:
     parser.add_argument("searches", nargs="*", help=f"of: {'; '.join(SEARCHES)}")
     parser.add_argument("--side", type=int, default=512, help="of the float32 frames")
     given = parser.parse_args()
+    if not given.searches:
+        print_table(("job", "launches", "waits"), job_rows())
     print_table(HEADER, rows(given.side, given.searches or list(SEARCHES)))
 
 

@@ -11,6 +11,7 @@ FOLDER = ROOT / "notebooks"
 
 # What each notebook must print, on the phantom and on real data, and how many pictures it draws.
 RUNS = [
+    ("gpu", False, r"locate +\| +ok.*Every job agrees", 0),
     (
         "paper",
         False,

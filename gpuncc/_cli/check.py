@@ -16,6 +16,7 @@ from gpuncc._engines import portable_only
 from gpuncc._plan.options import parse_options
 
 _HEADER = ("job", "result", "difference", "allowed", "first call", "warm call", "portable on CPU")
+_WARNING = "warning: "
 # Warm calls are repeated for this long, or this often.
 _SECONDS, _REPEATS = 0.5, 20
 
@@ -29,10 +30,12 @@ def run(args: Namespace) -> None:
     print(f"Checking the {place.abilities.engine.upper()} engine on {place.name}, with {frames}.\n")
     _row(*_HEADER)
     _row(*["---"] * len(_HEADER))
-    names = args.jobs or list(JOBS)
+    names, warned = args.jobs or list(JOBS), False
     for name in names:
         cells, fault = _check(JOBS[name], scenes, place, repeats=1 if args.quick else _REPEATS)
-        _row(name, "FAILED" if fault else "ok", *cells)
+        # An engine that gives way to the portable one warns only once.
+        _row(name, "FAILED" if fault else "unsure" if warned else "ok", *cells)
+        warned = warned or fault.startswith(_WARNING)
         if fault:
             faults[name] = fault
     print()
@@ -57,7 +60,6 @@ def _check(job: CheckedJob, scenes: Scenes, place: Place, repeats: int) -> tuple
     try:
         with portable_only():
             expected, reference = _timed(job.prepare(scenes, HOST), HOST)
-        # An engine that gives way to the portable one says so in a warning.
         with place.active(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
             call = job.prepare(scenes, place)
@@ -69,7 +71,7 @@ def _check(job: CheckedJob, scenes: Scenes, place: Place, repeats: int) -> tuple
             difference = max(difference, _difference(place.to_host(found), expected))
     except Exception as error:  # Whatever it is, it belongs in the report.
         return ["-"] * 5, f"{type(error).__name__}: {error}"
-    faults = [str(w.message) for w in caught if issubclass(w.category, RuntimeWarning)]
+    faults = [f"{_WARNING}{w.message}" for w in caught if issubclass(w.category, RuntimeWarning)]
     if difference > job.tolerance:
         faults.append("the result differs from the portable engine's")
     durations = (f"{1000 * seconds:,.2f} ms" for seconds in (first, min(times), reference))

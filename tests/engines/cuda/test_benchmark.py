@@ -4,10 +4,11 @@ import sys
 from functools import partial
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from skimage.feature import match_template
 
-from benchmarks import gpu
+from benchmarks import counts, gpu
 from benchmarks.workloads import Workload
 from gpuncc._backend.cuda import NoGpuError
 from gpuncc._engines.cuda.scores.scorer import CudaScorer
@@ -31,6 +32,7 @@ def workloads(cupy, machine, monkeypatch, rng):
 
 
 @pytest.mark.usefixtures("workloads", "nvml")
+@pytest.mark.slow
 def test_every_column_is_filled(capsys):
     gpu.main(["--seconds", "0"])
     lines = capsys.readouterr().out.splitlines()[-4:]
@@ -57,3 +59,13 @@ def test_without_a_gpu_it_says_why(monkeypatch, capsys):
     monkeypatch.setattr(gpu, "device_count", none)
     gpu.main([])
     assert capsys.readouterr().out.endswith("no usable GPU: no NVIDIA driver is installed\n")
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("machine")
+def test_nvrtcs_own_output_is_counted_and_gives_the_right_scores(rng):
+    frame = rng.standard_normal((150, 160), np.float32)
+    launches, size, instructions, doubles, _ = counts.count(frame, frame[:3, :5], {})
+    assert (launches, size, doubles) == ("3", "8", "0")
+    # A tap takes a load, a subtraction and three sums.
+    assert 5 * 15 < int(instructions) < 1000

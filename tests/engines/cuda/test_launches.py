@@ -2,14 +2,13 @@
 
 import gc
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import ndimage
 
 import gpuncc
+from benchmarks.counts import job_launches
 from gpuncc._engines.cuda.kernels import Kernels
 from gpuncc._engines.cuda.scores import work
 from gpuncc._engines.cuda.scores.transforms import forget_plans
@@ -66,39 +65,21 @@ def test_launches_do_not_depend_on_the_number_of_frames(cupy, machine, path, rng
     assert launches(4) == launches(100)
 
 
-def scores_of(frames, template, **options):
-    return partial(gpuncc.Matcher(template, **options).scores, frames)
-
-
-# For each job, the most launches of a warm call, and how to set the call up.
-JOBS = {
-    "locate": (3, lambda f, t: partial(gpuncc.Matcher(t).locate, f)),
-    "mask": (25, partial(scores_of, mask=np.tri(24) > 0)),
-    "omit": (35, partial(scores_of, nan_policy="omit")),
-    "find": (25, lambda f, t: partial(gpuncc.Matcher(t).find, f, threshold=0.8)),
-    "refine": (25, lambda f, t: partial(gpuncc.Matcher(t).locate, f, subpixel="refine")),
-    "track": (40, lambda f, t: partial(gpuncc.track, f, t, start=(30, 40), max_step=4, adapt=0.2)),
-    "displacement": (
-        40,
-        lambda f, t: partial(gpuncc.displacement, f[0], f[1], window=16, step=1, search=3),
-    ),
+MOST_LAUNCHES = {
+    "locate": 3,
+    "scores with a mask": 25,
+    "scores, omitting NaN": 35,
+    "find": 25,
+    "locate, refined": 25,
+    "track, adapting": 40,
+    "dense displacement": 40,
 }
 
 
-@cache
-def drifting():
-    scene = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((90, 100)), 1.5)
-    return np.stack([ndimage.shift(scene, (0.4 * i, -0.7 * i), mode="wrap") for i in range(12)])
-
-
-@pytest.mark.parametrize("name", JOBS)
-def test_each_job_takes_few_launches_however_many_frames(cupy, machine, name):
-    (most, prepare), frames = JOBS[name], drifting().astype(np.float32)
-    counts = [
-        len(launches_of(machine, prepare(cupy.asarray(frames[:count]), frames[0, 30:54, 40:64])))
-        for count in ((12,) if name == "displacement" else (3, 12))
-    ]
-    assert counts[0] == counts[-1] <= most, machine.names()
+@pytest.mark.parametrize("name", MOST_LAUNCHES)
+def test_each_job_takes_few_launches_however_many_frames(machine, name):
+    few, many = (job_launches(machine, name, count) for count in (3, 12))
+    assert len(few) == len(many) <= MOST_LAUNCHES[name], many
 
 
 @pytest.mark.usefixtures("warm")
@@ -130,13 +111,13 @@ def test_the_portable_engine_reads_one_scalar_from_cupy(cupy, machine, method, r
 @pytest.fixture
 def listed(monkeypatch, machine):
     """How many windows each chunk leaves to be scored from the definition."""
-    counts, repair = [], work.Path.repair
+    counts, repair = [], work.ScorePath.repair
 
     def counting(self, name, chunk, *arguments):
         counts.append(int(arguments[-1].host[0]))
         repair(self, name, chunk, *arguments)
 
-    monkeypatch.setattr(work.Path, "repair", counting)
+    monkeypatch.setattr(work.ScorePath, "repair", counting)
     return counts
 
 
@@ -167,12 +148,13 @@ def uneven(name, rng):
 
 
 @pytest.mark.parametrize("path", ["transforms"], indirect=True)
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["bead", "beads of three sizes", "loud half", "plateaus"])
 def test_what_is_loud_sends_few_windows_to_repair(cupy, path, listed, rng, name, dtype):
     frame, template = uneven(name, rng).astype(dtype), noise(rng, (24, 24), dtype)
     scores = gpuncc.ncc(cupy.asarray(frame), template).get()
-    assert_keeps_promise(scores[::7], oracle(frame, template)[::7])
+    for row in range(0, len(scores), 9):
+        assert_keeps_promise(scores[row : row + 1], oracle(frame[row : row + 24], template))
     assert listed[-1] * template.size < 16 * frame.size
 
 

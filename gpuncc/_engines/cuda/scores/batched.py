@@ -12,7 +12,7 @@ from gpuncc._engines.cuda.scores.tables import MOST_BINS, bin_shape
 from gpuncc._engines.cuda.scores.tiles import BlockTiles, moments_bytes, padded_units
 from gpuncc._engines.cuda.scores.tiling import mending_tiling, transform_tiling, warp_strip
 from gpuncc._engines.cuda.scores.transforms import spectrum_shape, transform
-from gpuncc._engines.cuda.scores.work import Path, Units, Work
+from gpuncc._engines.cuda.scores.work import ScorePath, Units, Work
 from gpuncc._engines.interface.scores import Cost, Problem
 
 
@@ -30,7 +30,7 @@ class Survey(NamedTuple):
     count: Array
 
 
-class BatchedPath(Path):
+class BatchedPath(ScorePath):
     """What the paths around cuFFT share: their tiles, and finding each one's centre and scale."""
 
     def __init__(self, problem: Problem, kernels: Kernels, frame: Shape) -> None:
@@ -118,7 +118,15 @@ class TransformPath(BatchedPath):
 
         spectra, bins = self.forward(planes), prod(self.bins)
         products = self.empty((tiles * len(work.chunk.bank), *self.bins), variant.complex)
-        launch("multiply", tiles * pieces(bins, SLICE), task, np.int32(bins), spectra, kernels, products)
+        launch(
+            "multiply",
+            tiles * pieces(bins, SLICE),
+            task,
+            np.int32(bins),
+            spectra,
+            kernels,
+            products,
+        )
         del spectra
         numerators = self.inverse(products, variant.value)
         del products

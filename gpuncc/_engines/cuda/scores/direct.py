@@ -7,11 +7,11 @@ import numpy as np
 from gpuncc._engines.cuda.kernels import WARP, pieces
 from gpuncc._engines.cuda.scores.constants import DIRECT_WINDOWS
 from gpuncc._engines.cuda.scores.tiling import direct_tiling
-from gpuncc._engines.cuda.scores.work import Path, Work
+from gpuncc._engines.cuda.scores.work import ScorePath, Work
 from gpuncc._engines.interface.scores import Cost
 
 
-class DirectPath(Path):
+class DirectPath(ScorePath):
     def cost(self) -> Cost:
         return Cost(0, 0, 0, 4 * prod(self.problem.map_shape(self.frame)))
 

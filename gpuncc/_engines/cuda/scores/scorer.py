@@ -24,7 +24,7 @@ from gpuncc._engines.cuda.scores.masked import MaskedPath
 from gpuncc._engines.cuda.scores.tiles import TilePath, shared_samples
 from gpuncc._engines.cuda.scores.tiling import shared_tiling
 from gpuncc._engines.cuda.scores.transforms import forget_plans
-from gpuncc._engines.cuda.scores.work import Path, Work, is_masked, windows_per_launch
+from gpuncc._engines.cuda.scores.work import ScorePath, Work, is_masked, windows_per_launch
 from gpuncc._engines.interface.scores import Chunk, Cost, Problem
 from gpuncc._math.local_peaks import Candidates
 from gpuncc._math.peaks import Peaks
@@ -35,11 +35,11 @@ _ROUNDING_BYTES = 2**14
 _BLOCK_TAPS = 2**27
 # Shared memory for one of several tiles, so that most GPUs run two blocks on a multiprocessor.
 _SPLIT_BYTES = 48 * 2**10
-# Up to this many taps, sums in space take fewer instructions than tiles in shared memory do.
+# Up to this many taps, sums in space cost little more than tiles do, and ignore loud neighbours.
 _FEW_TAPS = 64
 
 
-def choose_path(problem: Problem, kernels: Kernels, frame: Shape) -> Path:
+def choose_path(problem: Problem, kernels: Kernels, frame: Shape) -> ScorePath:
     if is_masked(problem):
         return MaskedPath(problem, kernels, frame)
     taps = problem.channels * prod(problem.window)
@@ -58,7 +58,7 @@ def choose_path(problem: Problem, kernels: Kernels, frame: Shape) -> Path:
 class CudaScorer:
     """Runs on the current device and stream. Only `candidates` and "raise" wait for them."""
 
-    def __init__(self, problem: Problem, kernels: Kernels, path: Path | None = None) -> None:
+    def __init__(self, problem: Problem, kernels: Kernels, path: ScorePath | None = None) -> None:
         """A trial gives the `path` for its one shape of frame."""
         self._problem, self._kernels, self._place = problem, kernels, problem.place
         self._paths, self._given_path = Cache(16, 0), path
@@ -117,7 +117,7 @@ class CudaScorer:
         )
         return Candidates(number, np.stack(window, axis=-1), place.to_host(around))
 
-    def _path(self, frame: Shape) -> Path:
+    def _path(self, frame: Shape) -> ScorePath:
         problem, kernels = self._problem, self._kernels
         return self._given_path or self._paths.get(
             frame, lambda: choose_path(problem, kernels, frame)
@@ -126,7 +126,7 @@ class CudaScorer:
     @contextmanager
     def _working(
         self, chunk: Chunk, maps: Array | None = None
-    ) -> Iterator[tuple[Path, Work, Array]]:
+    ) -> Iterator[tuple[ScorePath, Work, Array]]:
         problem, frame = self._problem, tuple(chunk.frames.shape[3:])
         try:
             if maps is None or not maps.flags.c_contiguous:

@@ -11,7 +11,7 @@ from gpuncc._engines.cuda.scores.constants import RUN
 from gpuncc._engines.cuda.scores.tables import bin_shape, make_tables
 from gpuncc._engines.cuda.scores.tiling import Tiling, block_strip
 from gpuncc._engines.cuda.scores.transforms import kept_on_device
-from gpuncc._engines.cuda.scores.work import Path, Units, Work, runs, windows_per_launch
+from gpuncc._engines.cuda.scores.work import ScorePath, Units, Work, runs, windows_per_launch
 from gpuncc._engines.interface.scores import Cost, Problem
 from gpuncc._math.peaks import Peaks
 
@@ -25,7 +25,7 @@ def shared_samples(kernels: Kernels, most_bytes: int | None = None) -> int:
     return ((most_bytes or kernels.most_shared_bytes) - static) // kernels.variant.value.itemsize
 
 
-def moments_bytes(path: Path) -> int:
+def moments_bytes(path: ScorePath) -> int:
     """The size of a `Moments` in sums.cu."""
     return 8 * path.variant.parts + 2 * path.variant.real.itemsize
 
@@ -33,7 +33,7 @@ def moments_bytes(path: Path) -> int:
 class BlockTiles:
     """What the blocks need for one tiling: their task, their spectra and their own memory."""
 
-    def __init__(self, path: Path, tiling: Tiling) -> None:
+    def __init__(self, path: ScorePath, tiling: Tiling) -> None:
         self._path, self.tiling, problem, variant = path, tiling, path.problem, path.variant
         samples, windows = prod(tiling.padded), prod(tiling.step)
         self.threads = min(BLOCK, WARP * pieces(samples, WARP * _THREAD_SAMPLES))
@@ -74,14 +74,14 @@ class BlockTiles:
         return path.prepared(work, ("block", self.tiling.padded), build), *tables
 
 
-def padded_units(path: Path, task: Struct, padded: Shape, units: Units, roots: Array) -> Array:
+def padded_units(path: ScorePath, task: Struct, padded: Shape, units: Units, roots: Array) -> Array:
     count = prod(units.values.shape[:2])
     planes = path.empty((count, *padded), path.variant.value)
     path.kernels.blocks("pad_templates", count, task, units.values, roots, planes)
     return planes
 
 
-class TilePath(Path):
+class TilePath(ScorePath):
     """One launch does it all, the peaks too where a frame is one tile."""
 
     def __init__(self, problem: Problem, kernels: Kernels, frame: Shape, tiling: Tiling) -> None:

@@ -18,7 +18,7 @@ LONGEST_TRANSFORM = {1: 4096, 2: 1024, 3: 256}
 LEAST_PART = {1: 4096, 2: 64, 3: 20}
 # Tiles in shared memory may hold this many times the frame's samples. Beyond that, their
 # instructions outweigh the bytes that cuFFT moves, at 12 instructions to a byte as on a T4.
-MOST_OVERLAP = 2
+MOST_OVERLAP = 1.5
 # A tile's reductions and barriers, in samples.
 _TILE_OVERHEAD = 512
 _STRIP_WIDTH = WARP * RUN

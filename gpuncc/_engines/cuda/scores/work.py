@@ -67,7 +67,7 @@ def windows_per_launch(problem: Problem) -> int:
     return max(1, LAUNCH_TAPS // (4 if is_masked(problem) else 1 + wide) // taps)
 
 
-class Path:
+class ScorePath:
     """One way to score chunks of one frame shape. Its launches do not depend on their number."""
 
     def __init__(self, problem: Problem, kernels: Kernels, frame: Shape) -> None:

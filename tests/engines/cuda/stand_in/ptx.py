@@ -137,7 +137,10 @@ def _statement(opcode, operands, names):
     if name == "atom":
         call = f"{_ATOMICS[parts[2]]}({pointer(operands[1], 1)}, as<T>({sources[1]}))"
         return f"{kind}{target} = bits_of({call});"
-    given = [f"const u64 {n.upper()} = {x}; T {n} = as<T>({x});" for n, x in zip("abcd", sources, strict=False)]
+    given = [
+        f"const u64 {n.upper()} = {x}; T {n} = as<T>({x});"
+        for n, x in zip("abcd", sources, strict=False)
+    ]
     return f"{kind}{' '.join(given)} {target} = bits_of({_formula(parts)});"
 
 
@@ -145,7 +148,9 @@ def _formula(parts):
     if parts[0] == "setp":
         # A comparison with NaN is false, or true if its name ends in u.
         test = f"a {_COMPARISONS[parts[1][:2]]} b"
-        return f"{test} || a != a || b != b" if parts[1][2:] == "u" else f"{test} && a == a && b == b"
+        return (
+            f"{test} || a != a || b != b" if parts[1][2:] == "u" else f"{test} && a == a && b == b"
+        )
     if parts[0] == "cvt":
         rounding = {"rni": "rint", "rzi": "trunc"}.get(parts[1])
         return f"saturated<{parts[-2]}>({rounding}(a))" if rounding else f"{parts[-2]}(a)"
