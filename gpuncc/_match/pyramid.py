@@ -15,7 +15,7 @@ from gpuncc._plan.template import Template
 _LARGEST_STEP = 8
 
 
-class Pyramid:
+class BlockPyramid:
     """Levels of `values` (1, C, *frame), made when they are first asked for.
 
     Factors are powers of two. Sample x of level f is the mean of the f samples from f·x on each
@@ -27,11 +27,12 @@ class Pyramid:
         self._levels = {1: values}
 
     def __getitem__(self, factor: int) -> Array:
-        if factor not in self._levels:
-            finer = max(factor // _LARGEST_STEP, *(f for f in self._levels if f < factor))
-            source, step = self[finer], factor // finer
+        while factor not in self._levels:
+            finer = max(f for f in self._levels if f < factor)
+            source, step = self._levels[finer], min(factor // finer, _LARGEST_STEP)
             shape = tuple(n // step for n in source.shape[2:])
-            self._levels[factor] = self._resampler.filter(source, _block(step, len(shape)), shape)
+            taps = _block(step, len(shape))
+            self._levels[finer * step] = self._resampler.filter(source, taps, shape)
         return self._levels[factor]
 
 

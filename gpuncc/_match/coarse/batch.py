@@ -14,7 +14,7 @@ from gpuncc._match.coarse.descent import CALL_COST, Descent
 from gpuncc._match.coarse.frame import ReducibleFrame, held_bytes
 from gpuncc._match.find import FindOptions
 from gpuncc._match.find.suppress import survivors
-from gpuncc._match.jobs import cache_bytes
+from gpuncc._match.jobs import prepared_cache
 from gpuncc._math.peaks import Peaks
 from gpuncc._plan.frames import Frames, Reader
 from gpuncc._plan.job import Job
@@ -23,7 +23,7 @@ from gpuncc._plan.template import Template
 
 # A descent takes at least two calls, and some bookkeeping, so smaller frames are searched whole.
 _FEWEST_SAMPLES = 4 * CALL_COST
-_TEMPLATES, _KINDS_OF_FRAMES = 1024, 32
+_KINDS_OF_FRAMES = 32
 
 
 class CoarseSearch:
@@ -31,7 +31,7 @@ class CoarseSearch:
 
     def __init__(self, template: Template, options: Options) -> None:
         self._template, self._options = template, options
-        self._descents = Cache(_TEMPLATES, cache_bytes(options) // 2)
+        self._cache = prepared_cache(options, prod(template.batch))
         self._readers = Cache(_KINDS_OF_FRAMES, 0)
 
     def pays(self, job: Job, frames: Frames) -> bool:
@@ -99,7 +99,7 @@ class CoarseSearch:
 
     def _descent(self, job: Job, at: Shape) -> Descent:
         precision = job.problem.precision
-        return self._descents.get((at, precision), partial(self._prepare, at, precision))
+        return self._cache.get((at, precision), partial(self._prepare, at, precision))
 
     def _prepare(self, at: Shape, precision: str) -> Descent:
         whole, most = self._template, self._options.max_memory
@@ -116,5 +116,7 @@ class CoarseSearch:
             max_memory=most and most // 2,
         )
         return Descent(
-            replace(whole, values=values, weights=weights, broken=broken, batch=()), options
+            replace(whole, values=values, weights=weights, broken=broken, batch=()),
+            options,
+            self._cache,
         )

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuncc._backend import HOST, Array, Shape
+from gpuncc._backend.cache import Cache
 from gpuncc._engines.interface.options import Options
 from gpuncc._engines.interface.scores import TOLERANCE
 from gpuncc._match.coarse.frame import ReducibleFrame
@@ -56,8 +57,8 @@ class Window(NamedTuple):
 class Descent:
     """For a template without batch axes, and options whose mode is "valid"."""
 
-    def __init__(self, template: Template, options: Options) -> None:
-        self._full, self._window = Jobs(template, options), template.window
+    def __init__(self, template: Template, options: Options, cache: Cache) -> None:
+        self._full, self._window = Jobs(template, options, cache), template.window
         # Scores this close differ by rounding alone.
         self._tie = TOLERANCE[str(options.dtype)] / 10
         coarse = replace(options, dtype="float32", nan_policy="propagate")
@@ -67,11 +68,11 @@ class Descent:
             own = Template(values, level.weights, None, HOST, (), len(values), shape, values.dtype)
             cells = tuple(max(round(_TILE_SHARE * m / factor), 3) for m in self._window)
             patch = tuple(n * factor + m + 1 for n, m in zip(cells, self._window, strict=True))
-            self.levels.append(Level(level, Jobs(own, coarse), cells, patch))
+            self.levels.append(Level(level, Jobs(own, coarse, cache), cells, patch))
 
     @property
     def nbytes(self) -> int:
-        return self._full.nbytes + sum(level.jobs.nbytes for level in self.levels)
+        return sum(level.jobs.nbytes for level in self.levels)
 
     def locate(self, frame: ReducibleFrame) -> Window:
         score = 0.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuncc._backend import Array, Place, Shape, adopt
 from gpuncc._engines.interface.scores import Chunk, Problem
-from gpuncc._match.pyramid import Pyramid, mean_dtype
+from gpuncc._match.pyramid import BlockPyramid, mean_dtype
 from gpuncc._plan.frames import Frames
 
 # Integers up to this keep a few bits for the fractions of their means.
@@ -23,7 +23,9 @@ class ReducibleFrame:
         self.shape: Shape = tuple(chunk.frames.shape[3:])
         self._values = chunk.frames[0, ...]
         self._present = None if chunk.present is None else chunk.present[0, ...]
-        self._means = Pyramid(place, self._values, mean_dtype(problem.frame_dtype), problem.workers)
+        self._means = BlockPyramid(
+            place, self._values, mean_dtype(problem.frame_dtype), problem.workers
+        )
 
     @property
     def whole(self) -> Frames:
@@ -71,7 +73,7 @@ class ReducibleFrame:
             return bool(self.place.xp.isfinite(self.place.xp.sum(self._values)))
 
     @cached_property
-    def _shares(self) -> Pyramid | None:
+    def _shares(self) -> BlockPyramid | None:
         """The share of each block's samples that count, or None if they all do."""
         xp, usable = self.place.xp, self._present
         if self._problem.options.nan_policy == "omit" and not self._is_finite:
@@ -80,7 +82,7 @@ class ReducibleFrame:
         if usable is None:
             return None
         flags = xp.astype(usable[:, None, ...], xp.uint8)
-        return Pyramid(self.place, flags, np.dtype(np.float32), self._problem.workers)
+        return BlockPyramid(self.place, flags, np.dtype(np.float32), self._problem.workers)
 
 
 def held_bytes(problem: Problem, shape: Shape, copies: int) -> int:

@@ -60,7 +60,7 @@ class Bank:
             nan_policy="omit",
             dtype="float32",
             device=None,
-            max_memory=most and most // 2,
+            max_memory=most and 2 * most // 5,
         )
         self.parts = list(self._plan())
 
@@ -130,7 +130,7 @@ class Bank:
         bank = Template(
             values, weights, broken, HOST, (len(angles),), channels, shape, values.dtype
         )
-        return Jobs(bank, self._options)
+        return Jobs(bank, self._options, self._cache)
 
 
 def _middles(low: float, high: float, step: float) -> Array:

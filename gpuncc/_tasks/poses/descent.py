@@ -12,7 +12,7 @@ from gpuncc._engines.interface.options import Options
 from gpuncc._engines.interface.resample import Mapping, ResampleProblem
 from gpuncc._math.outlines import corners, similarity
 from gpuncc._tasks.poses.bank import Bank
-from gpuncc._tasks.poses.fit import LevelFit
+from gpuncc._tasks.poses.fit import LevelFit, frame_factors
 from gpuncc._tasks.poses.image import PoseImage
 from gpuncc._tasks.poses.model import PoseModel, TemplateLevel
 from gpuncc._tasks.poses.overlap import without_overlaps
@@ -46,6 +46,9 @@ class PoseDescent:
         for level in reversed(self.model.levels):
             if poses.size == 0:
                 return poses
+            is_between = 1 < level.factor < self.model.levels[-1].factor
+            if is_between and 1 < frame_factors(level, poses.scale).min() < image.finest:
+                continue
             prepare = partial(LevelFit, level, self._ranges, self._options, image.place)
             fit = self._fits.get((level.factor, image.place.name), prepare)
             poses = fit(image, poses)

@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuncc._backend import Array, Place, Shape
+from gpuncc._backend import Array, Place, Shape, usable_cores
 from gpuncc._engines.interface.options import Options
 from gpuncc._engines.interface.resample import with_holes
 from gpuncc._engines.interface.scores import refuse_non_finite
-from gpuncc._match.pyramid import Pyramid, mean_dtype
+from gpuncc._match.pyramid import BlockPyramid, mean_dtype
 
 
 class PoseImage:
@@ -16,15 +16,18 @@ class PoseImage:
 
     Attributes
     ----------
+    finest
+        The finest reduced level that there is room for.
     spoilt : (1, 1, H, W) uint8, or None if there is none
         The samples that make NaN of any pose that holds them. On the levels they are missing.
     """
 
     def __init__(
-        self, place: Place, values: Array, present: Array | None, options: Options, workers: int
+        self, place: Place, values: Array, present: Array | None, options: Options, finest: int = 2
     ) -> None:
         xp, dtype = place.xp, place.numpy_dtype(values.dtype)
-        self.place, self.shape = place, tuple(values.shape[2:])
+        self.place, self.shape, self.finest = place, tuple(values.shape[2:]), finest
+        workers = options.workers or usable_cores()
         self.spoilt, self.has_holes = None, present is not None
         if dtype.kind == "f" and not bool(xp.all(finite := xp.isfinite(values))):
             bad, self.has_holes = ~xp.all(finite, axis=1), True
@@ -33,7 +36,9 @@ class PoseImage:
                 if options.nan_policy == "raise":
                     refuse_non_finite()
                 self.spoilt = xp.astype(bad[:, None, ...], xp.uint8)
-        self.levels = Pyramid(place, with_holes(place, values, present), mean_dtype(dtype), workers)
+        self.levels = BlockPyramid(
+            place, with_holes(place, values, present), mean_dtype(dtype), workers
+        )
 
     @cached_property
     def is_flat(self) -> bool:

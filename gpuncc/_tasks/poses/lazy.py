@@ -1,6 +1,6 @@
 """`locate` on a Dask array: a task for each block of whole frames."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask
 import dask.array as da
@@ -9,12 +9,9 @@ import numpy as np
 from gpuncc._backend import Array, Place, adopt
 from gpuncc._records import Pose
 
-if TYPE_CHECKING:
-    from gpuncc._tasks.poses.matcher import PoseMatcher
 
-
-def lazy_poses(matcher: "PoseMatcher", frames: da.Array, rank: int, dtype: Any) -> Pose:
-    """For frames with `rank` leading axes. The graph holds the matcher once."""
+def lazy_poses(matcher: Any, frames: da.Array, rank: int, dtype: Any) -> Pose:
+    """For a `PoseMatcher`, which the graph holds once, and frames with `rank` leading axes."""
     own = range(rank, frames.ndim)
     frames, place = frames.rechunk(dict.fromkeys(own, -1)), adopt(frames._meta, "frames").place
     columns = da.blockwise(
@@ -34,7 +31,7 @@ def lazy_poses(matcher: "PoseMatcher", frames: da.Array, rank: int, dtype: Any) 
     return Pose(columns[..., :2], columns[..., 2], columns[..., 3], score, score > 0)
 
 
-def _columns(frames: Array, matcher: "PoseMatcher") -> Array:
+def _columns(frames: Array, matcher: Any) -> Array:
     pose = matcher.locate(frames)
     xp = Place.of(pose.score).xp
     rest = (xp.astype(x, xp.float64)[..., None] for x in (pose.angle, pose.scale, pose.score))

@@ -1,19 +1,19 @@
 """Every template in every frame, in tiles that fit the memory."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 from math import ceil, hypot, prod
 
 import numpy as np
 
-from gpuncc._backend import Array, Shape, Source, usable_cores
-from gpuncc._backend.cache import Cache
+from gpuncc._backend import Array, Shape, Source, size_text
 from gpuncc._backend.cuda import working_place
 from gpuncc._backend.memory import scratch_budget
 from gpuncc._backend.source import readable_dtype
 from gpuncc._backend.warn import warn_caller
 from gpuncc._engines.interface.options import Options
-from gpuncc._match.jobs import cache_bytes
+from gpuncc._match.jobs import prepared_cache
 from gpuncc._match.pyramid import mean_dtype
 from gpuncc._plan.template import Template, channels_first
 from gpuncc._tasks.poses.descent import PoseDescent
@@ -26,18 +26,31 @@ from gpuncc._tasks.poses.rows import PoseRanges, PoseRows
 _THRESHOLDS = (0.85, 0.7, 0.5)
 # Below them nearly everything is a candidate, and this many are followed for each match wanted.
 _CANDIDATES_A_MATCH = 128
-_CACHE_ENTRIES = 4096
+_BANK_PARTS = 32
 # Blocks round an object that its bank and its fit may read.
 _SPARE_BLOCKS = 6
+# The fit can go from this level to full size at once.
+_SPARING_LEVEL = 8
+# The fit of one pose takes about this many bytes for each sample and channel of its template.
+_FIT_BYTES = 64
 
 
 class PoseSearch:
     def __init__(
         self, templates: list[Template], ranges: PoseRanges, options: Options, exhaustive: bool
     ) -> None:
-        self._options, self._channels = options, templates[0].channels
+        self._channels = templates[0].channels
         self._windows = np.array([template.window for template in templates])
-        self._scales, cache = ranges.scales, Cache(_CACHE_ENTRIES, cache_bytes(options))
+        if (most := options.max_memory) is not None:
+            need = _FIT_BYTES * self._channels * int(self._windows.prod(axis=1).max())
+            if need > most:
+                raise ValueError(
+                    f"max_memory is {size_text(most)}, but fitting a template of this size takes "
+                    f"{size_text(need)}; raise it, or use a smaller template"
+                )
+            options = replace(options, max_memory=max(most - need, most // 4))
+        self._options = options
+        self._scales, cache = ranges.scales, prepared_cache(options, _BANK_PARTS * len(templates))
         models = [PoseModel(template, options.demean, exhaustive) for template in templates]
         self._descents = {
             number: PoseDescent(model, ranges, options, cache)
@@ -122,7 +135,10 @@ class PoseSearch:
         place, shape = working_place(options.device, frames.place), list(frames.shape[len(at) :])
         if axis is not None:
             shape.pop(axis)
-        room = scratch_budget(place, options.max_memory) / 3 / self._bytes_a_sample(frames)
+        budget = scratch_budget(place, options.max_memory) / 3
+        # Leaving out the finest levels costs far less than the overlap of tiles does.
+        finest = 2 if prod(shape) * self._bytes_a_sample(frames, 2) <= budget else _SPARING_LEVEL
+        room = budget / self._bytes_a_sample(frames, min(finest, max(self._finest_bank // 2, 2)))
         sides = shape
         if prod(shape) > room:
             side = max(
@@ -140,15 +156,17 @@ class PoseSearch:
             present = None
             if frames.missing is not None and frames.missing[box].any():
                 present = place.put(~channels_first(np, frames.missing[box][first], 2, axis).any(1))
-            image = PoseImage(place, values, present, options, options.workers or usable_cores())
+            image = PoseImage(place, values, present, options, finest)
             yield low, np.array([start - low - 1.5, stop - low + 0.5]), image
 
-    def _bytes_a_sample(self, frames: Source) -> float:
+    def _bytes_a_sample(self, frames: Source, finest: int) -> float:
         """For a copy where reading makes one, the levels, and the bank's level with its margins."""
         own, mean = readable_dtype(frames.dtype).itemsize, mean_dtype(frames.dtype).itemsize
         is_copied = frames.reading_copies or self._options.device is not None
         copies = own * is_copied + (frames.dtype.kind == "f") + 16 * (frames.missing is not None)
-        return self._channels * (copies + mean / 3 + 2 * mean / self._finest_bank**2)
+        return self._channels * (
+            copies + 4 / 3 * mean / finest**2 + 2 * mean / self._finest_bank**2
+        )
 
 
 def _reason(image: PoseImage, spoilt: bool, options: Options) -> str | None:

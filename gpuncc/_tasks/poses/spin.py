@@ -39,7 +39,7 @@ def hub_of(model: PoseModel, options: Options) -> Array | None:
     hub, middle = hub * level.factor, (np.array(model.window) - 1) / 2
     full, ones = model.levels[0], np.ones(len(_SELF_TURNS))
     present = None if full.weights is None else full.weights[None] > 0
-    image = PoseImage(HOST, full.values[None], present, options, 1)
+    image = PoseImage(HOST, full.values[None], present, options)
     center = middle + hub - similarity(_SELF_TURNS, 1.0) @ hub
     poses = PoseRows(center, _SELF_TURNS, ones, ones, 0 * ones)
     for finer in reversed(model.levels):

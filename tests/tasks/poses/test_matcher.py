@@ -185,6 +185,7 @@ def test_on_a_gpu(cupy):  # noqa: F811
         ({"mask": [None, None]}, "2 items, but there are 1 templates"),
         ({"mask": np.ones((3, 3))}, "mask has shape"),
         ({"mode": "full"}, "mode must be one of"),
+        ({"max_memory": 1e5}, "fitting a template of this size takes"),
         ({"ndim": 3}, "images only"),
         ({"angle": (0, 1)}, "unknown option"),
         ({"frames": FRAMES[0, :20, :20]}, "larger than the frames"),
