@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from math import ceil, prod
+from math import prod
 
 import numpy as np
 
@@ -12,14 +12,14 @@ from gpuncc._backend.cache import Cache
 from gpuncc._engines.interface.options import Options
 from gpuncc._match.coarse.descent import CALL_COST, Descent
 from gpuncc._match.coarse.frame import ReducibleFrame, held_bytes
-from gpuncc._match.find import FindOptions
-from gpuncc._match.find.suppress import survivors
+from gpuncc._match.find import FindOptions, ranked, survivors
 from gpuncc._match.jobs import prepared_cache
 from gpuncc._math.peaks import Peaks
 from gpuncc._plan.frames import Frames, Reader
 from gpuncc._plan.job import Job
 from gpuncc._plan.layout import Size
 from gpuncc._plan.template import Template
+from gpuncc._records import Matches
 
 # A descent takes at least two calls, and some bookkeeping, so smaller frames are searched whole.
 _FEWEST_SAMPLES = 4 * CALL_COST
@@ -52,20 +52,15 @@ class CoarseSearch:
         self, job: Job, frames: Frames, wanted: FindOptions
     ) -> tuple[Array, Array, Array, Array]:
         """The fields of `Matches`, on the host."""
-        parts, most = [], wanted.max_matches
-        axes = zip(wanted.min_distance, job.layout.map_shape, strict=True)
-        reach = tuple(max(ceil(min(distance, n)) - 1, 0) for distance, n in axes)
+        parts, most, reach = [], wanted.max_matches, wanted.reach(job.layout.map_shape)
         for at, descent, frame in self._maps(job, frames):
             position, index, score = descent.find(frame, wanted.threshold)
             rows = np.lexsort((*index.T[::-1], -score))
             rows = rows[survivors(0 * rows, index[rows], reach, most)]
             batch = np.tile(np.array(at, np.int64), (len(rows), 1))
-            parts.append(
-                (position[rows] - job.before, index[rows] - job.before, score[rows], batch)
-            )
-        position, index, score, batch = map(np.concatenate, zip(*parts, strict=True))
-        order = np.lexsort((*index.T[::-1], *batch.T[::-1], -score))[:most]
-        return position[order], index[order], score[order], batch[order]
+            position, index = position[rows] - job.before, index[rows] - job.before
+            parts.append(Matches(position, index, score[rows], batch))
+        return ranked(parts, most)
 
     def _maps(self, job: Job, frames: Frames) -> Iterator[tuple[Shape, Descent, ReducibleFrame]]:
         """Each map's place in the batch, with its template and its frame."""

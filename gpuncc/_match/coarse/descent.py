@@ -49,7 +49,7 @@ class Window(NamedTuple):
     """One that `is_cut` lies in a patch's halo, so a neighbour may beat it."""
 
     score: float
-    index: Shape
+    corner: Shape
     position: tuple[float, ...]
     is_cut: bool = False
 
@@ -92,7 +92,7 @@ class Descent:
             # On a ridge, every patch may have its peak in the halo.
             least = max(score, *(window.score for window in found)) - self._tie
             if best := [w for w in found if w.score >= least > 0 and not w.is_cut]:
-                return min(best, key=lambda window: (-window.score, window.index))
+                return min(best, key=lambda window: (-window.score, window.corner))
             break
         return self._peaks(frame, frame.whole)[0]
 
@@ -163,7 +163,7 @@ class Descent:
         for _, corners, patches in self._patches(frame, level, tiles):
             shape = patches.samples.shape[-len(frame.shape) :]
             for corner, window in zip(corners, self._peaks(frame, patches), strict=False):
-                axes = zip(window.index, corner, shape, self._window, frame.shape, strict=True)
+                axes = zip(window.corner, corner, shape, self._window, frame.shape, strict=True)
                 is_cut = any(i == 0 < c or (i == p - m and c + p < n) for i, c, p, m, n in axes)
                 index, position = (tuple(map(add, x, corner)) for x in window[1:3])
                 found.append(Window(window.score, index, position, is_cut))

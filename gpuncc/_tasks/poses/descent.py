@@ -1,7 +1,7 @@
 """One template in one image: from the bank's candidates, through each level, to full size."""
 
 from functools import partial
-from math import prod
+from math import hypot, prod
 
 import numpy as np
 
@@ -84,7 +84,7 @@ class PoseDescent:
 
     def _distinct(self, poses: PoseRows, level: TemplateLevel) -> PoseRows:
         """Most of the poses that have converged on a better one go, at the cost of a sort."""
-        radius = np.hypot(*level.window) / 2
+        radius = hypot(*level.window) / 2
         turn, growth = np.radians(poses.angle) * radius, np.log(poses.scale) * radius
         cells = np.round(np.column_stack([poses.center / level.factor, turn, growth]))
         first = np.unique(cells.astype(np.int32).view("V16"), return_index=True)[1]

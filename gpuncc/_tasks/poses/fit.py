@@ -1,7 +1,5 @@
 """The warp fit's similarity model on one level, held within the ranges."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from gpuncc._backend import Array, Place, usable_cores
@@ -14,9 +12,9 @@ from gpuncc._tasks.poses.image import PoseImage
 from gpuncc._tasks.poses.model import TemplateLevel
 from gpuncc._tasks.poses.rows import PoseRanges, PoseRows
 
-# A reduced level has only to bring the next within reach. In its own samples:
-_ROUGH = {"tolerance": 0.1, "max_steps": 6}
-_FINE = {"tolerance": 0.01, "max_steps": 20}
+# A tolerance in a level's own samples, and the most steps. A reduced level has only to bring the
+# next within reach.
+_ROUGH, _FINE = (0.1, 6), (0.01, 20)
 # A row may meet one bound and then the other, or run out of reach, and is then started again.
 _ROUNDS = 3
 
@@ -29,6 +27,7 @@ class LevelFit:
     ) -> None:
         self._level, self._ranges, self._place = level, ranges, place
         self._min_overlap = options.min_overlap
+        tolerance, max_steps = _FINE if level.factor == 1 else _ROUGH
         problem = WarpProblem(
             "similarity",
             level.window,
@@ -39,9 +38,10 @@ class LevelFit:
             place=place,
             workers=options.workers or usable_cores(),
             budget=scratch_budget(place, options.max_memory) // 2,
+            tolerance=tolerance,
+            max_steps=max_steps,
         )
-        settings = _FINE if level.factor == 1 else _ROUGH
-        self._fitter = engine_for("warp", place, replace(problem, **settings))
+        self._fitter = engine_for("warp", place, problem)
         self._template = self._fitter.prepare(WarpImages(place.put(level.values[None])))
         self._weights = None if level.weights is None else place.put(level.weights[None])
         self._middle = (np.array(level.window) - 1) / 2

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
+from dask.delayed import delayed
 
 from gpuncc._backend import Array, Place, adopt
 from gpuncc._records import Pose
@@ -19,7 +19,7 @@ def lazy_poses(matcher: Any, frames: da.Array, rank: int, dtype: Any) -> Pose:
         (*range(rank), -1),
         frames,
         tuple(range(frames.ndim)),
-        dask.delayed(matcher, pure=True),
+        delayed(matcher, pure=True),
         None,
         new_axes={-1: 5},
         concatenate=True,

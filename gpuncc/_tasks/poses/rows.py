@@ -26,7 +26,9 @@ class PoseRows(NamedTuple):
         parts = list(parts)
         if len(parts) == 1:
             return parts[0]
-        none = PoseRows(np.empty((0, 2)), *np.empty((3, 0)), np.empty(0, np.int64))
+        none = PoseRows(
+            np.empty((0, 2)), np.empty(0), np.empty(0), np.empty(0), np.empty(0, np.int64)
+        )
         return PoseRows(*map(np.concatenate, zip(none, *parts, strict=True)))
 
     @property

@@ -32,14 +32,14 @@ _SPARE_BLOCKS = 6
 # The fit can go from this level to full size at once.
 _SPARING_LEVEL = 8
 # The fit of one pose takes about this many bytes for each sample and channel of its template.
-_FIT_BYTES = 64
+_FIT_BYTES = 56
 
 
 class PoseSearch:
     def __init__(
         self, templates: list[Template], ranges: PoseRanges, options: Options, exhaustive: bool
     ) -> None:
-        self._channels = templates[0].channels
+        self._options, self._channels = options, templates[0].channels
         self._windows = np.array([template.window for template in templates])
         if (most := options.max_memory) is not None:
             need = _FIT_BYTES * self._channels * int(self._windows.prod(axis=1).max())
@@ -48,9 +48,12 @@ class PoseSearch:
                     f"max_memory is {size_text(most)}, but fitting a template of this size takes "
                     f"{size_text(need)}; raise it, or use a smaller template"
                 )
-            options = replace(options, max_memory=max(most - need, most // 4))
-        self._options = options
-        self._scales, cache = ranges.scales, prepared_cache(options, _BANK_PARTS * len(templates))
+            # A bank's kernel uses the same scratch as the fit, so only the rest must make room.
+            self._options = replace(options, max_memory=max(most - need, most // 4))
+        self._scales, cache = (
+            ranges.scales,
+            prepared_cache(self._options, _BANK_PARTS * len(templates)),
+        )
         models = [PoseModel(template, options.demean, exhaustive) for template in templates]
         self._descents = {
             number: PoseDescent(model, ranges, options, cache)
