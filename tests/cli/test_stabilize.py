@@ -28,6 +28,7 @@ def test_the_movie_the_table_and_the_picture_are_written(shell, moving, name):
     assert Path("s.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_colour_is_kept(shell, moving):
     frames = np.stack([moving[:4], 255 - moving[:4], moving[:4] // 2], axis=-1)
     tifffile.imwrite("movie.tif", frames, photometric="rgb")

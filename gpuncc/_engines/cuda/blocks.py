@@ -10,7 +10,7 @@ from gpuncc._backend import HOST, Array, Place, Shape
 from gpuncc._engines.cuda.kernels import CudaVariant, Kernels, sample_format, three
 from gpuncc._engines.cuda.program import Program, compare
 from gpuncc._engines.cuda.ranges import launch_range
-from gpuncc._engines.interface.blocks import BlockProblem, BlockSamples
+from gpuncc._engines.interface.blocks import BlockMatcher, BlockProblem, BlockSamples
 from gpuncc._engines.portable.blocks import PortableBlockMatcher, least_spread
 from gpuncc._math.peaks import NO_SCORE
 from gpuncc._math.top_peaks import TopPeaks
@@ -92,7 +92,8 @@ class CudaBlockMatcher:
     def _staged(self, kernels: Kernels, samples: BlockSamples) -> tuple[Array, Array]:
         """Centred values (B, C, *extent), and their tables."""
         blocks, place, xp = self._blocks, self._place, self._place.xp
-        raw, usable = (x if x is None else xp.ascontiguousarray(x) for x in samples)
+        raw = xp.ascontiguousarray(samples.values)
+        usable = None if samples.usable is None else xp.ascontiguousarray(samples.usable)
         (items, channels, *extent), parts = raw.shape, kernels.variant.parts
         side = kernels.struct(
             "BlockSide",
@@ -128,7 +129,8 @@ def _try_kernels(place: Place, kernels: Kernels) -> None:
     moved = moved + 1j * moved[..., ::-1] if is_complex else moved
     flags = (1, is_complex, is_complex, True, False, "float64")
     blocks = BlockProblem((4, 3), (2, 2), (1, 2), *flags, place, 1, 2**20)
-    engines = CudaBlockMatcher(blocks, kernels), PortableBlockMatcher(replace(blocks, place=HOST))
+    engines: list[BlockMatcher] = [CudaBlockMatcher(blocks, kernels)]
+    engines.append(PortableBlockMatcher(replace(blocks, place=HOST)))
     found, expected = (
         engine.peaks(
             *(BlockSamples(at.put(x), None) for x in (moved[..., 1:7, 1:6], moved)), (2, 2)

@@ -1,5 +1,7 @@
 """The fused kernel where small cases do not reach: many tiles, mixed precisions, and its bounds."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -10,6 +12,8 @@ from tests.cases import hard_frame, noise
 from tests.tasks.displacement.definition import assert_follows_definition
 
 pytestmark = pytest.mark.usefixtures("any_answer")
+
+slow = partial(pytest.param, marks=pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)
@@ -28,6 +32,7 @@ def test_float32_sums_keep_the_promise_beside_steps_of_any_height(rng, level, dt
     assert_follows_definition(field, still, moved, 32, 4)
 
 
+@pytest.mark.slow
 def test_a_long_slide_gathers_no_error(rng):
     still = rng.standard_normal((3000, 18)) + 30 * np.sin(np.arange(3000) / 50)[:, None]
     moved = still + rng.standard_normal(still.shape)
@@ -84,7 +89,7 @@ def check(still, moved, where, **options):
 
 
 @pytest.mark.usefixtures("by_transforms")
-@pytest.mark.parametrize("ndim", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ndim", [2, slow(3)])
 @pytest.mark.parametrize("seed", range(12))
 def test_transforms_serve_any_geometry(unaided, ndim, seed):
     rng = np.random.default_rng([seed, ndim])
@@ -95,6 +100,7 @@ def test_transforms_serve_any_geometry(unaided, ndim, seed):
     assert unaided == []
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("by_transforms")
 @pytest.mark.parametrize("seed", range(16))
 def test_transforms_keep_the_promise_on_hard_frames(seed):
@@ -105,7 +111,7 @@ def test_transforms_keep_the_promise_on_hard_frames(seed):
 
 
 @pytest.mark.usefixtures("by_transforms")
-@pytest.mark.parametrize("level", [3, 10, 30, 1000])
+@pytest.mark.parametrize("level", [slow(3), 10, slow(30), 1000])
 def test_transforms_keep_the_promise_beside_steps_of_any_height(unaided, rng, level):
     still = rng.standard_normal((96, 128)).astype("f4")
     still[60:, 80:] += level
@@ -114,7 +120,7 @@ def test_transforms_keep_the_promise_beside_steps_of_any_height(unaided, rng, le
 
 
 @pytest.mark.parametrize("spectral", [False, True])
-@pytest.mark.parametrize("dtype", ["float32", "float64", "complex64"])
+@pytest.mark.parametrize("dtype", ["float32", slow("float64"), slow("complex64")])
 def test_the_kernel_leaves_a_few_holes_out_by_itself(monkeypatch, unaided, rng, dtype, spectral):
     monkeypatch.setattr(tiling, "ways_for", lambda _: [spectral])
     still = noise(rng, (70, 90, 2), dtype) + np.linspace(0, 30, 90, dtype="f4")[:, None]

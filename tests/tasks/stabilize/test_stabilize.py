@@ -73,7 +73,10 @@ def test_a_movie_with_nothing_to_match_says_so(rng, reference):
     assert steady.lost.sum() >= 8
 
 
-@pytest.mark.parametrize("pattern", ["vignette", "stripes", "pixels"])
+@pytest.mark.parametrize(
+    "pattern",
+    ["vignette", *(pytest.param(p, marks=pytest.mark.slow) for p in ("stripes", "pixels"))],
+)
 @pytest.mark.parametrize("reference", [0, None])
 def test_highpass_frees_the_shifts_from_what_stays_in_place(rng, pattern, reference):
     frames, shift = movie(rng, 16, (96, 96))
@@ -122,6 +125,7 @@ def test_the_dtype_is_kept(rng, dtype):
     np.testing.assert_allclose(steady.frames[1, :, :60] * 1.0, frames[0, :, :60] * 1.0, atol=0.3)
 
 
+@pytest.mark.slow
 def test_channels_move_together(rng):
     shift = jitter(rng, 5)
     frames = np.stack([filmed(texture(rng, (80, 80)), shift) for _ in range(3)], -1).astype("f4")
@@ -171,6 +175,7 @@ class Stack:
         self.array[index] = values
 
 
+@pytest.mark.slow
 def test_lazy_stacks_are_stabilized_in_bounded_memory(rng):
     frames, shift = movie(rng, 20, (128, 128))
     frames, shift = np.tile(frames, (15, 1, 1)), np.tile(shift, (15, 1))
@@ -187,6 +192,7 @@ def test_lazy_stacks_are_stabilized_in_bounded_memory(rng):
     assert out.array[INNER].std(axis=0).mean() < 0.3 * frames[INNER].std(axis=0).mean()
 
 
+@pytest.mark.slow
 def test_every_kind_of_sequence_gives_one_answer(rng, capsys):
     frames, _ = movie(rng, 5)
     expected, buffer = gpuncc.stabilize(frames, progress=True), np.empty_like(frames[0])
