@@ -178,6 +178,20 @@ def test_a_repeating_pattern_is_trusted_only_with_a_guess_or_a_search():
     assert_follows(gpuncc.displacement(still, moved, search=4, **AFFINE), motion, still.shape)
 
 
+@pytest.mark.slow
+def test_tiles_larger_than_the_window_are_no_seeds():
+    still, moved, _ = deformed(np.tile(STILL[:45, :45], (5, 5)), np.eye(2), [30, 3])
+    with pytest.warns(RuntimeWarning, match="no shift is trusted"):
+        assert not gpuncc.displacement(still, moved, **AFFINE).trusted.any()
+
+
+def test_a_patch_that_leaves_the_frame_is_not_taken_for_its_copy():
+    pattern = STILL.copy()
+    pattern[20:80, 160:220] = pattern[120:180, 10:70]
+    still, moved, motion = deformed(pattern, np.eye(2), [0, 70])
+    assert_follows(gpuncc.displacement(still, moved, **AFFINE), motion, SHAPE, kept=0.8)
+
+
 def test_a_field_on_other_windows_is_a_guess(request):
     still, moved, motion = deformed(STILL, turn(70))
     coarse = gpuncc.displacement(still, moved, step=40, **AFFINE)

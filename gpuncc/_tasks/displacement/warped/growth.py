@@ -23,6 +23,8 @@ _GOOD = 0.8
 _TRIES = 3
 # A window is torn if its misfit, 1 - score, is over this many times its neighbour's, and this more.
 _TORN, _TORN_SLACK = 4, 0.02
+# In half windows: two anchors that end so near each other, and began so far apart, are twins.
+_COLLIDING, _TWIN = 0.75, 4
 
 
 class Anchors:
@@ -96,6 +98,18 @@ class Growth:
         surrounded = fits.plausible[near].all(axis=1) & (near.shape[1] > 1)
         core = fits.strong | (fits.plausible & surrounded)
         return ~(core | (core[near] & self.anchors.touching).any(axis=1))
+
+    def drop_twins(self) -> None:
+        """Two places cannot both go to one. Only a fit that is far better than the other stays."""
+        from scipy.spatial import KDTree
+
+        rows, half = np.flatnonzero(self.fits.plausible), self.anchors.half
+        points, misfit = self.anchors.points[rows] / half, 1 - self.fits.score[rows]
+        places = points + self.fits.warp[rows, :, 0] / half
+        pairs = KDTree(places).query_pairs(_COLLIDING, np.inf, output_type="ndarray")
+        pairs = pairs[np.abs(np.diff(points[pairs], axis=1)[:, 0]).max(axis=1) > _TWIN]
+        beaten = rows[pairs[misfit[pairs] > misfit[pairs[:, ::-1]] / _TORN]]
+        self.fits.plausible[beaten] = self.fits.strong[beaten] = False
 
     def between(self, points: Floats, own: Indices) -> Fits:
         """Fits of windows that are no anchors, and belong to the anchors `own`."""

@@ -1,6 +1,6 @@
 """Seeds: matches that are sure without help from the field. The cheap sources are asked first."""
 
-from math import prod
+from math import inf, prod
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from gpuncc._tasks.displacement.warped.keypoints import KeypointMatcher
 
 # Rigid windows are tried at this many anchors, and more so that the field grows in few waves.
 _RIGID_SEEDS, _WAVES = 8, 32
+# How many windows away a match is looked for, and a twin that would make it unsure, by ndim.
+_NEAR, _FAR = {1: 1, 2: 1, 3: 0.5}, {1: 16, 2: 3, 3: 1.5}
 # At most this many matches that are not strong are put to the test at once.
 _DOUBTFUL = 16
 # How far a witness is from the seed, in half windows: they share a quarter of their samples.
@@ -38,7 +40,7 @@ class Seeder:
     def start_from(self, starts: Floats) -> None:
         """Try a start at every anchor that is not settled. NaN stands for none."""
         rows = np.flatnonzero(self._growth.unsettled() & np.isfinite(starts).all(axis=(1, 2)))
-        self._offer(rows, starts[rows])
+        self._offer(rows, starts[rows], inf)
 
     def search(self) -> None:
         """Find seeds for whatever is not settled."""
@@ -46,6 +48,7 @@ class Seeder:
             self._rigid(rows)
         if len(rows := self._bridged()):
             self._by_keypoints(rows)
+            self._growth.drop_twins()
         if not self._growth.fits.plausible.any():
             # The smallest motion is the best answer there is, though nothing speaks for it.
             rest = self._growth.fitter.fit(self._points, np.zeros_like(self._growth.fits.warp))
@@ -93,7 +96,7 @@ class Seeder:
         if not (len(unreached) and solved.any()):
             return rows
         some = unreached[spread_out(self._points[unreached], 2 * _DOUBTFUL)]
-        self._offer(some, self._carried(some), may_repeat=True)
+        self._offer(some, self._carried(some))
         return self._wanting()
 
     def _carried(self, rows: Indices) -> Floats:
@@ -119,30 +122,37 @@ class Seeder:
             taken = (self._points + known.warp[..., 0])[known.strong]
             some, starts = matcher.matches(level, self._points[rows], taken)
             if len(some):
-                self._offer(rows[some], starts, may_repeat=True)
+                self._offer(rows[some], starts)
                 rows = self._bridged()
 
     def _rigid(self, rows: Indices) -> None:
         problem = self._problem
         count = _RIGID_SEEDS * (4 if any(problem.search) else 1) + len(rows) // _WAVES**problem.ndim
         rows = rows[spread_out(self._points[rows], count)]
-        search = problem.search if any(problem.search) else self._wide_search()
+        search = problem.search if any(problem.search) else self._reach(_NEAR)
         found = self._matched(rows, search, itself=False)
         sure = found.grade >= Grade.STRONG
         starts = np.zeros((np.count_nonzero(sure), problem.ndim, 1 + problem.ndim))
         starts[..., 0] = found.shift[sure]
-        self._offer(rows[sure], starts)
+        self._offer(rows[sure], starts, inf if any(problem.search) else _NEAR[problem.ndim])
 
-    def _offer(self, rows: Indices, starts: Floats, *, may_repeat: bool = False) -> None:
-        """Fit these anchors, and plant those whose match is sure."""
+    def _offer(self, rows: Indices, starts: Floats, unique_within: float = 0) -> None:
+        """Fit these anchors, and plant those whose match is sure.
+
+        The starts are known to have no rival within so many windows.
+        """
         if not len(rows):
             return
         fits = self._growth.fitter.fit(self._points[rows], starts)
         sure, doubtful = fits.strong.copy(), np.flatnonzero(fits.plausible & ~fits.strong)
         doubtful = doubtful[spread_out(self._points[rows[doubtful]], _DOUBTFUL)]
         sure[doubtful] = self._witnessed(self._points[rows[doubtful]], fits.warp[doubtful])
-        if may_repeat and sure.any():
-            sure[sure] = ~self._repeats(rows[sure], fits[sure])
+        if unique_within < _FAR[self._problem.ndim] and sure.any():
+            # Looking far is dear, so one seed stands for all unless it has a twin.
+            first = np.flatnonzero(sure)[:1]
+            tiled = self._repeats(rows[first], fits[first], _FAR)[0]
+            if tiled or not unique_within:
+                sure[sure] = ~self._repeats(rows[sure], fits[sure], _FAR if tiled else _NEAR)
         self._growth.plant(rows[sure], fits[sure])
 
     def _witnessed(self, points: Floats, warps: Floats) -> Flags:
@@ -156,9 +166,9 @@ class Seeder:
         fits = self._growth.follow((points[:, None] + offsets).reshape(-1, ndim), starts)
         return fits.plausible.reshape(-1, 2 * ndim).sum(axis=1) >= max(ndim, 2)
 
-    def _repeats(self, rows: Indices, fits: Fits) -> Flags:
-        """Whether the reference has another window nearby that is about as like this one."""
-        own = self._matched(rows, self._wide_search(), itself=True)
+    def _repeats(self, rows: Indices, fits: Fits, reach: dict[int, float]) -> Flags:
+        """Whether the reference has another window within reach that is about as like this one."""
+        own = self._matched(rows, self._reach(reach), itself=True)
         rival = own.score / own.peak_ratio
         return (1 - rival < 2 * (1 - fits.score) + 0.02) & (rival > 0.8 * fits.score)
 
@@ -170,6 +180,7 @@ class Seeder:
         match_pairs(few, np.arange(len(rows)), found, "auto")
         return found
 
-    def _wide_search(self) -> tuple[int, ...]:
-        """A window's length, or half of it in a volume, where lags are many."""
-        return tuple(max(m // (1 + (self._problem.ndim == 3)), 2) for m in self._problem.window)
+    def _reach(self, windows: dict[int, float]) -> tuple[int, ...]:
+        problem = self._problem
+        axes = zip(problem.window, problem.searched, strict=True)
+        return tuple(max(min(int(m * windows[problem.ndim]), n - m), 2) for m, n in axes)
