@@ -24,7 +24,7 @@ _TRIES = 3
 # A window is torn if its misfit, 1 - score, is over this many times its neighbour's, and this more.
 _TORN, _TORN_SLACK = 4, 0.02
 # In half windows: two anchors that end so near each other, and began so far apart, are twins.
-_COLLIDING, _TWIN = 0.75, 4
+_COLLIDING, _TWIN = 0.9, 4
 
 
 class Anchors:
