@@ -1,11 +1,10 @@
-"""`track` and `Tracker.update` beside a loop of OpenCV's matchTemplate and minMaxLoc.
+"""`track` and `Tracker` beside loops of OpenCV's matchTemplate and minMaxLoc.
 
-Run as ``python -m benchmarks.tracking``. Every timed result is checked against the true path.
+Run as ``python -m benchmarks.tracking``. With `start`, the peer searches a crop around each target;
+without, whole frames. Every timed result of ours is checked against the true or the reference path.
 """
 
 import argparse
-import statistics
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -21,6 +20,135 @@ from benchmarks.timing import interleaved, print_table, processor
 Array = np.ndarray[Any, Any]
 
 MAX_STEP = 4
+# The templates' shape, the step, and how far from the reference a position is off.
+REAL = {
+    "kidney_ultrasound": ((32, 32), 4, 6),
+    "cine_mri": ((24, 24), 6, 6),
+    "crossing": ((50, 17), 5, 10),
+}
+
+
+class Footage(NamedTuple):
+    """Frames with reference paths, (T, K, 2)."""
+
+    name: str
+    frames: Array
+    paths: Array
+    window: tuple[int, ...]
+    step: int
+    tolerance: float
+
+    @property
+    def start(self) -> Array:
+        return self.paths[0].round().astype(int)
+
+    @property
+    def templates(self) -> Array:
+        h, w = self.window
+        return np.array([self.frames[0, r : r + h, c : c + w] for r, c in self.start])
+
+    def some(self, count: int) -> "Footage":
+        return self._replace(paths=self.paths[:, :count])
+
+
+def real_footage() -> Iterator[Footage]:
+    for name, settings in REAL.items() if (folder := real_data()) else ():
+        with np.load(folder / name / "sequence.npz") as file:
+            yield Footage(name, file["frames"], file["paths"], *settings)
+
+
+def recorded(footage: Footage, **options: Any) -> Callable[[], Array]:
+    frames, templates = footage.frames, footage.templates
+    options |= {"ndim": 2, "start": footage.start, "max_step": footage.step}
+    return lambda: gpuncc.track(frames, templates, **options).position
+
+
+def live(footage: Footage, **options: Any) -> Callable[[], Array]:
+    frames, templates = footage.frames, footage.templates
+    options |= {"ndim": 2, "start": footage.start, "max_step": footage.step}
+
+    def run() -> Array:
+        tracker = gpuncc.Tracker(templates, **options)
+        return np.array([tracker.update(frame).position for frame in frames])
+
+    return run
+
+
+def local_loop(footage: Footage) -> Callable[[], Array]:
+    """matchTemplate on a crop of one step around each target."""
+    (h, w), step, templates, start = footage.window, footage.step, footage.templates, footage.start
+
+    def run() -> Array:
+        path = [start.tolist()]
+        for frame in footage.frames:
+            found = []
+            for template, (r, c) in zip(templates, path[-1], strict=True):
+                top, left = max(r - step, 0), max(c - step, 0)
+                crop = frame[top : r + step + h, left : c + step + w]
+                x, y = cv2.minMaxLoc(cv2.matchTemplate(crop, template, cv2.TM_CCOEFF_NORMED))[3]
+                found.append((top + y, left + x))
+            path.append(found)
+        return np.array(path[1:], float)
+
+    return run
+
+
+def accuracy_rows(footage: Footage) -> Iterator[list[object]]:
+    """A hop is a step that differs from the reference's by over 3."""
+    ways = {"track": recorded(footage), "track, adapt=0.1": recorded(footage, adapt=0.1)}
+    ways |= {"Tracker": live(footage), "Tracker, adapt=0.1": live(footage, adapt=0.1)}
+    for name, run in (ways | {"OpenCV's loop": local_loop(footage)}).items():
+        error = run() - footage.paths
+        hops = (np.linalg.norm(np.diff(error, axis=0), axis=-1) > 3).any(axis=0)
+        off = np.linalg.norm(error, axis=-1) > footage.tolerance
+        shares = f"{off.mean():.1%}", f"{np.isnan(error).mean():.1%}"
+        yield [footage.name, name, f"{hops.sum()} of {len(hops)}", *shares]
+
+
+def drift_row(footage: Footage) -> list[object]:
+    """Thirty frames, played to and fro eight times with fresh noise."""
+    order = np.r_[np.tile(np.r_[0:29, 29:0:-1], 8), 0]
+    frames = footage.frames[order].astype(np.float32)
+    frames += 2 * np.random.default_rng(0).standard_normal(frames.shape, np.float32)
+    ends = [way(footage._replace(frames=frames))()[-1] for way in (recorded, live)]
+    home = [np.linalg.norm(end - footage.start, axis=-1) < 0.5 for end in ends]
+    return [footage.name, *(f"{flags.mean():.0%}" for flags in home)]
+
+
+def coin_rows() -> Iterator[list[object]]:
+    """A camera pans off one of scikit-image's coins, over three others, and back."""
+    from skimage.data import coins
+
+    columns = np.r_[0:180:3, 180:-1:-3]
+    frames = np.array([coins()[90:170, c : c + 130] for c in columns], np.float32)
+    frames += 3 * np.random.default_rng(0).standard_normal(frames.shape, np.float32)
+    path = np.stack([12 + 0 * columns, 22 - columns], axis=1)[:, None]
+    footage, in_view = Footage("coins", frames, path, (46, 46), 4, 1), path[:, 0, 1] >= 0
+    for name, way in {"track": recorded, "Tracker": live, "OpenCV's loop": local_loop}.items():
+        error = np.linalg.norm(way(footage)() - path, axis=-1)[:, 0]
+        yield [name, (error > 1).sum(), f"{(error <= 1).sum()} of {in_view.sum()}"]
+
+
+def local_rows(footage: Footage, threads: list[int], seconds: float) -> Iterator[list[object]]:
+    def kept_to_path(run: Callable[[], Array], part: Footage) -> Callable[[], None]:
+        def call() -> None:
+            if (np.linalg.norm(run() - part.paths, axis=-1) <= part.tolerance).mean() < 0.9:
+                raise AssertionError(f"a timed call left the paths of {part.name}")
+
+        return call
+
+    cv2.setNumThreads(1)
+    for count in sorted({1, min(footage.paths.shape[1], 50)}):
+        part, calls = footage.some(count), {}
+        for n in threads if count > 1 else [1]:
+            calls["track", n] = recorded(part, workers=n)
+            calls["track, adapt=0.1", n] = recorded(part, workers=n, adapt=0.1)
+            calls["Tracker.update", n] = live(part, workers=n)
+        timed = [*(kept_to_path(run, part) for run in calls.values()), local_loop(part)]
+        *times, peer = np.array(interleaved(timed, seconds=seconds, least_rounds=3)) * 1e6
+        for (name, n), own in zip(calls, times, strict=True):
+            each = (f"{time / len(part.frames) / count:.1f}" for time in (own, peer))
+            yield [part.name, count, name, n, *each, f"{peer / own:.1f}x"]
 
 
 class Sequence(NamedTuple):
@@ -69,7 +197,7 @@ def checked(sequence: Sequence, name: str, run: Callable[[], Any]) -> Callable[[
     return call
 
 
-def track_rows(sequence: Sequence, threads: int, seconds: float) -> Iterator[list[object]]:
+def whole_frame_rows(sequence: Sequence, threads: int, seconds: float) -> Iterator[list[object]]:
     frames, match = sequence.frames, partial(opencv_match, sequence.template)
 
     def loop() -> list[tuple[int, ...]]:
@@ -94,7 +222,6 @@ def track_rows(sequence: Sequence, threads: int, seconds: float) -> Iterator[lis
     calls = {
         "best match in each frame": ours(frames),
         limit: ours(frames, max_step=MAX_STEP),
-        f"{limit}, start": ours(frames, max_step=MAX_STEP, start=sequence.path[0]),
         f"{limit}, decoys": ours(decoyed, max_step=MAX_STEP),
         f"{limit}, decoys, iterator": ours(decoyed, iter, max_step=MAX_STEP),
     }
@@ -106,81 +233,38 @@ def track_rows(sequence: Sequence, threads: int, seconds: float) -> Iterator[lis
         yield [sequence.name, threads, name, f"{own:.3f}", f"{peer:.2f}", f"{peer / own:.1f}x"]
 
 
-def latencies(sequence: Sequence, name: str, update: Callable[[Array], Any]) -> list[float]:
-    """Milliseconds for each frame but the first, which prepares the search."""
-    times, positions = [], []
-    for frame in sequence.frames:
-        start = time.perf_counter()
-        positions.append(update(frame))
-        times.append(1e3 * (time.perf_counter() - start))
-    checked(sequence, name, lambda: positions)()
-    return times[1:]
-
-
-def tracker_rows(sequence: Sequence) -> Iterator[list[object]]:
-    template, start = sequence.template, sequence.path[0]
-
-    def ours(**options: Any) -> Callable[[Array], Array]:
-        tracker = gpuncc.Tracker(template, start=start, workers=1, **options)
-        return lambda frame: tracker.update(frame).position
-
-    def lost() -> Callable[[Array], Array]:
-        tracker = gpuncc.Tracker(template, min_score=1, workers=1)
-        return lambda frame: tracker.update(frame).index
-
-    def opencv_nearby() -> Callable[[Array], Array]:
-        last, reach = start.copy(), 2 * MAX_STEP
-
-        def update(frame: Array) -> Array:
-            low, high = last - reach, last + reach + template.shape
-            last[:] = low + opencv_match(template, frame[low[0] : high[0], low[1] : high[1]])
-            return last.copy()
-
-        return update
-
-    cv2.setNumThreads(1)
-    makers: dict[str, Callable[[], Callable[[Array], Any]]] = {
-        f"Tracker, max_step={MAX_STEP}": partial(ours, max_step=MAX_STEP),
-        "Tracker, default search": ours,
-        f"Tracker, max_step={MAX_STEP}, refine": partial(
-            ours, max_step=MAX_STEP, subpixel="refine"
-        ),
-        f"Tracker, max_step={MAX_STEP}, adapt": partial(ours, max_step=MAX_STEP, adapt=0.1),
-        "Tracker, lost: the whole frame": lost,
-        "OpenCV, the whole frame": lambda: partial(opencv_match, template),
-        f"OpenCV, cropped to ±{2 * MAX_STEP}": opencv_nearby,
-    }
-    for name, make in makers.items():
-        make()(sequence.frames[0])
-        times = latencies(sequence, name, make())
-        median, slow = statistics.median(times), np.percentile(times, 95)
-        yield [sequence.name, name, f"{median:.3f}", f"{slow:.3f}"]
-
-
 def main() -> None:
+    parts = ["accuracy", "local", "whole"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
-    parser.add_argument("--seconds", type=float, default=2.0, help="for each group of rows")
-    parser.add_argument("--only", choices=["slice", "video"], help="one sequence")
-    arguments = parser.parse_args()
-    makers = {"slice": partial(slice_or_photograph, 96), "video": partial(video, 24)}
-    sequences = [make() for name, make in makers.items() if arguments.only in (None, name)]
+    parser.add_argument("--seconds", type=float, default=1.0, help="for each group of rows")
+    parser.add_argument("--only", choices=parts, nargs="+", default=parts)
+    arguments, real = parser.parse_args(), list(real_footage())
+    threads, seconds = arguments.threads, arguments.seconds
     print(f"{processor()}, OpenCV {cv2.__version__}")
-    print("Frames:", "; ".join(f"{len(s.frames)} of {s.name}" for s in sequences))
-    print("With threads, OpenCV's time is the better of its own threading and a pool over frames.")
-    print_table(
-        ["sequence", "threads", "track", "ms a frame", "OpenCV", "ratio"],
-        (
-            row
-            for sequence in sequences
-            for threads in arguments.threads
-            for row in track_rows(sequence, threads, arguments.seconds)
-        ),
-    )
-    print_table(
-        ["sequence", "one frame, one thread", "median ms", "95th percentile"],
-        (row for sequence in sequences for row in tracker_rows(sequence)),
-    )
+    if not real:
+        print("The real sequences are absent, so their rows are left out: see GPUNCC_TEST_DATA.")
+    if "accuracy" in arguments.only:
+        header = ["sequence", "call", "targets that hop", "positions off", "lost"]
+        print_table(header, (row for footage in real for row in accuracy_rows(footage)))
+        header = ["to and fro: within 0.5 px of the start", "track", "Tracker"]
+        print_table(header, map(drift_row, real[:2]))
+        print_table(["off a coin and back", "wrong positions", "found in view"], coin_rows())
+    sequences = [] if arguments.only == ["accuracy"] else [slice_or_photograph(96), video(24)]
+    if "local" in arguments.only:
+        made = [
+            Footage(s.name, s.frames, s.path[:, None], (54, 48), MAX_STEP, 0.5) for s in sequences
+        ]
+        print_table(
+            ["sequence", "targets", "call", "threads", "µs a target and frame", "OpenCV", "ratio"],
+            (row for footage in real + made for row in local_rows(footage, threads, seconds)),
+        )
+    if "whole" in arguments.only:
+        print("\nWith threads, OpenCV's time is the better of its own and a pool's over frames.")
+        print_table(
+            ["sequence", "threads", "track without start", "ms a frame", "OpenCV", "ratio"],
+            (row for s in sequences for n in threads for row in whole_frame_rows(s, n, seconds)),
+        )
 
 
 if __name__ == "__main__":

@@ -173,7 +173,7 @@ class Verdict(NamedTuple):
         Whether the patch at `index` becomes the recent look, a key, and part of the adapted one.
     """
 
-    index: list[Any]
+    index: Any
     position: list[Any]
     score: Any
     best: Any

@@ -101,7 +101,7 @@ def track(
     for name in ("shift", "score"):
         panels.graph(axes[name])
         if lost.any():
-            panels.shade(axes[name], lost.any(axis=1), "lost")
+            panels.shade(axes[name], np.asarray(lost.any(axis=1)), "lost")
     if ndim > 1 or lost.any():
         axes["shift"].legend(loc="lower center", bbox_to_anchor=(0.5, 0.98), ncols=4, frameon=False)
     return figure

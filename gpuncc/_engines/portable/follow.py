@@ -194,7 +194,7 @@ class _HostView:
         options, window = self._problem.options, self._problem.window
         span, axes = self._span(corner, np.add(window, shape) - 1), tuple(range(-len(window), 0))
         usable = sliding_window_view(self._usable[span], window)
-        windows = sliding_window_view(self._patch[span], window, axes)  # type: ignore[call-overload]
+        windows = sliding_window_view(self._patch[span], window, axes)
         windows = np.moveaxis(windows.reshape(len(look), -1, weights.size), 0, 1)
         counted = (usable * weights * ~np.isnan(look).any(axis=0)).reshape(len(windows), 1, -1)
         flat = np.broadcast_to(np.nan_to_num(look).reshape(len(look), -1), windows.shape)

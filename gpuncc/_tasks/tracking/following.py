@@ -76,11 +76,17 @@ class Following:
         """Fill `rows`, from `new_rows`, with the verdicts on a clip."""
         samples, present, place = clip
         follower = self._followers.get((place.name, samples.dtype)) or self._new_follower(clip)
-        while not follower.advance(samples, present, self.frames, self.targets, rows):
-            waiting = self.targets.notes["frame"] - self.frames
-            t = int(waiting.min())
-            for k in np.flatnonzero(waiting == t).tolist():
-                self._give_order(clip, rows, t, k)
+        try:
+            while not follower.advance(samples, present, self.frames, self.targets, rows):
+                waiting = self.targets.notes["frame"] - self.frames
+                t = int(waiting.min())
+                for k in np.flatnonzero(waiting == t).tolist():
+                    self._give_order(clip, rows, t, k)
+        except BaseException:
+            # A live caller may go on, and targets that were through must not skip the next frame.
+            self.targets.notes["frame"], self.targets.notes["order"] = self.frames, Order.NONE
+            self._scene.strays.clear()
+            raise
         if not self._identified:
             self._report_strays(rows)
         self.frames += len(rows)

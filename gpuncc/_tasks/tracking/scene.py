@@ -62,7 +62,7 @@ class SceneSearch:
     def motion(self, frame: Clip, k: int, number: int) -> Array:
         """How far the scene has moved since the last frame. NaN if unclear, or not asked then."""
         own = frame.own(self.geometry.indices[k])
-        last, middle, moved = self._middles.get(own, (None, None, None))
+        last, middle, moved = self._middles.get(own, (-2, np.empty(0), None))
         if last == number:
             return moved
         shape, moved = (

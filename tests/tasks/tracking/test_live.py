@@ -150,6 +150,23 @@ def test_a_copy_goes_on_from_where_the_tracker_is(clone):
     )
 
 
+def test_a_frame_that_is_refused_leaves_no_target_behind(rng):
+    texture, corners = speckle(rng, (60, 60)).astype(np.float32), np.array([(5, 5), (35, 35)])
+    templates = np.array([texture[box(corner, (14, 14))] for corner in corners])
+    tracker = gpuncc.Tracker(templates, ndim=2, start=corners, max_step=2, nan_policy="raise")
+    tracker.update(texture)
+    with pytest.raises(ValueError, match="nan_policy"):
+        tracker.update(np.where(np.arange(60) == 40, np.nan, texture))
+    np.testing.assert_array_equal(
+        tracker.update(np.roll(texture, 2, 0)).index - corners, [(2, 0)] * 2
+    )
+
+
+def test_no_templates():
+    match = gpuncc.Tracker(np.zeros((0, 3), np.float32), ndim=1, start=1).update(np.arange(9.0))
+    assert match.position.shape == (0, 1)
+
+
 def test_bad_input():
     with pytest.raises(ValueError, match="max_step"):
         gpuncc.Tracker([1, 2, 0], max_step=-2)

@@ -42,6 +42,10 @@ def engine(problem: FollowProblem) -> "CpuFollower | None":
 class CpuFollower:
     """It keeps the description of its last call, since a live stream makes the same one again."""
 
+    _words: Array
+    _rows: Array
+    _threads: int
+
     def __init__(self, problem: FollowProblem) -> None:
         self._problem, weights = problem, problem.weights
         self._tables = (
@@ -86,18 +90,21 @@ class CpuFollower:
             flags = FrameLayout(jit.region_of(_ALL_PRESENT), *zeros)
         else:
             flags = self._stack(np.expand_dims(present, -ndim - 1), self._starts[1])
+        arrays = (targets.notes.view(np.float64), targets.looks, *self._tables)
+        names = ("notes", "looks", "templates", "weights", "narrow_weights", "totals")
+        tables: dict[str, Any] = dict(zip(names, map(jit.region_of, arrays), strict=True))
+        tables |= {name: PerAxis(*getattr(limits, name)) for name in limits._fields[:5]}
+        tables |= zip(("patch_size", "map_size", "look_size", "channels"), self._sizes, strict=True)
         call = FollowCall(
-            0,
-            0,
-            0,
-            0,
-            len(rows),
-            jit.region_of(rows.view(np.float64)),
-            self._stack(samples, self._starts[0]),
-            flags,
-            present is not None,
-            *map(jit.region_of, (targets.notes.view(np.float64), targets.looks, *self._tables)),
-            **{name: PerAxis(*getattr(limits, name)) for name in limits._fields[:5]},
+            taken=0,
+            stopped=0,
+            declined=0,
+            first=0,
+            frames=len(rows),
+            rows=jit.region_of(rows.view(np.float64)),
+            samples=self._stack(samples, self._starts[0]),
+            present=flags,
+            has_present=present is not None,
             weights_stride=problem.weights_stride,
             is_weighted=problem.is_weighted,
             is_exact=problem.precision == "float64",
@@ -109,9 +116,6 @@ class CpuFollower:
             modulus=options.part != "real",
             window=PerAxis(*problem.window),
             row=problem.templates.shape[-1],
-            **dict(
-                zip(("patch_size", "map_size", "look_size", "channels"), self._sizes, strict=True)
-            ),
             chance=float(limits.chance),
             min_score=float(limits.min_score),
             jumps=limits.jumps,
@@ -119,6 +123,7 @@ class CpuFollower:
             min_overlap=float(options.min_overlap),
             demean=options.demean,
             policy=POLICIES.index(options.nan_policy),
+            **tables,
         )
         self._words = jit.pack(call)
 

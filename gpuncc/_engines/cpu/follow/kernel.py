@@ -126,9 +126,9 @@ class _KernelView:
         self._turned = self._spare + 2 * call.look_size
         self._wide, self._spare = self._wide.viewed_as(F64), self._spare.viewed_as(F64)
 
-        axes = (getattr(call, name)[:ndim] for name in rule.Limits._fields[:5])
-        fractions = call.chance.reinterpret(F64), call.min_score.reinterpret(F64)
-        self._limits = rule.Limits(*axes, *fractions, call.jumps)
+        limits = {name: getattr(call, name)[:ndim] for name in rule.Limits._fields[:5]}
+        limits |= {name: getattr(call, name).reinterpret(F64) for name in ("chance", "min_score")}
+        self._limits = rule.Limits(**limits, jumps=call.jumps)
         self._order, self._adapt = notes["order"][0].to(I64), call.adapt.reinterpret(F64)
         self._centre, velocity = (
             [notes[name][a].to(I64) for a in range(ndim)] for name in ("index", "velocity")

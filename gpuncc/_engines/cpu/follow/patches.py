@@ -133,8 +133,8 @@ def cut(
                         narrow[start + x] = select(finite, clipped, nan)
     with jit.when(exact == 0):
         # The last window's padded row ends beyond the patch.
-        for x in range(0, ROW, 2 * lanes):
-            narrow[call.channels * patch.strides[0] + x] = filled(0, F32)
+        for beyond in range(0, ROW, 2 * lanes):
+            narrow[call.channels * patch.strides[0] + beyond] = filled(0, F32)
     largest = select(call.dtype == DTYPES.index("int64"), _LARGEST_INTEGER, _LARGEST)
     extreme = (loudest >= largest) | (scale > 1 / _LEAST_RANGE)
     refused = ((~unspoilt).bits() != 0) & (call.policy == POLICIES.index("raise"))

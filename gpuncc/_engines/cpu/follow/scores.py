@@ -55,8 +55,8 @@ def weighted(
                 counts = wanted & (w > 0) & (f == f) & (t == t)
                 w, f, t = (select(counts, value, 0) for value in (w, f, t))
                 wf, wt = w * f, w * t
-                for total, term in zip(sums, (w, wf, wt, wf * f, wt * t, wf * t), strict=True):
-                    total.add(term)
+                for running, term in zip(sums, (w, wf, wt, wf * f, wt * t, wf * t), strict=True):
+                    running.add(term)
         count, f, t, ff, tt, ft = (x.sum().to(F64) for x in (n, sf, st, sff, stt, sft))
         inverse = select(call.demean != 0, 1 / count, 0)
         cross.add(ft - f * t * inverse)
