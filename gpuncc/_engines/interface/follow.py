@@ -148,7 +148,7 @@ def unit_looks(values: Array, counted: Array, demean: bool) -> Array:
 
     Complex channels become their real parts, followed by their imaginary parts.
     """
-    flat = values.reshape(*values.shape[:2], -1)
+    flat = values.reshape(*values.shape[:2], prod(values.shape[2:]))
     weights = None if counted.all() else counted.reshape(len(counted), 1, -1).astype(np.float64)
     return real_parts(np, standardise(np, flat, weights, demean).reshape(values.shape), axis=1)
 

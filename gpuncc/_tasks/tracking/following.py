@@ -166,7 +166,9 @@ class Following:
             workers=options.workers or usable_cores(),
             scorer=partial(engine_for, "scores", HOST, portable=options.method != "auto"),
         )
-        portable = options.method != "auto" or options.device == "cpu" != place.name
+        portable = (
+            options.method != "auto" or not len(notes) or options.device == "cpu" != place.name
+        )
         follower: Follower = engine_for("follow", place, problem, portable=portable)
         self._followers[place.name, clip.samples.dtype] = follower
         return follower
