@@ -7,7 +7,7 @@ import numpy as np
 
 import gpuncc
 from benchmarks.peers import peer_calls
-from benchmarks.timing import interleaved
+from benchmarks.timing import interleaved, keep_freed_memory
 from benchmarks.workloads import Array, Workload
 from tests.oracle import assert_keeps_promise, oracle
 
@@ -29,6 +29,7 @@ class Times(NamedTuple):
 def contest(workload: Workload, thread_counts: list[int], seconds: float) -> list[Times]:
     """The times at each thread count, all taken in turns."""
     frames, template, options = workload[:3]
+    keep_freed_memory()
     sides = []
     for threads in thread_counts:
         if workload.one_shot:

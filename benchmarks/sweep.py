@@ -28,7 +28,9 @@ def main() -> None:
     print(processor())
     print_table(["frames", "template", "flat", *(f"on {n}" for n in arguments.threads)], rows())
     for threads, column in zip(arguments.threads, np.transpose(ratios), strict=True):
-        print(f"\nOn {threads}: median {np.median(column):.1f}x, worst {column.min():.1f}x")
+        mean, median = np.exp(np.log(column).mean()), np.median(column)
+        summary = f"geometric mean {mean:.1f}x, median {median:.1f}x, worst {column.min():.1f}x"
+        print(f"\nOn {threads}: {summary}")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """How every benchmark takes a time."""
 
+import ctypes
 import platform
 import random
 import statistics
@@ -14,19 +15,34 @@ def interleaved(
     """The median time of each call, in seconds.
 
     After one untimed call each, the calls take turns, so that a change in the machine's load falls
-    on all alike. Their order is shuffled, since each finds caches and the heap as the last one left
-    them. Rounds go on for about `seconds`.
+    on all alike. Each finds caches and the heap as the last one left them, so their order rotates,
+    and is shuffled after each full turn. Rounds go on for about `seconds`.
     """
     for call in calls:
         call()
     times: list[list[float]] = [[] for _ in calls]
-    order, deadline = random.Random(0), time.perf_counter() + seconds
+    turns, shuffler = list(zip(calls, times, strict=True)), random.Random(0)
+    deadline = time.perf_counter() + seconds
     while len(times[0]) < least_rounds or time.perf_counter() < deadline:
-        for call, record in order.sample(list(zip(calls, times, strict=True)), len(calls)):
+        turns.append(turns.pop(0))
+        if len(times[0]) % len(turns) == 0:
+            shuffler.shuffle(turns)
+        for call, record in turns:
             start = time.perf_counter()
             call()
             record.append(time.perf_counter() - start)
     return [statistics.median(record) for record in times]
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse large blocks, for us and the peers alike, rather than map fresh ones.
+
+    A virtual machine's time to supply fresh pages varies severalfold, and would decide a ratio.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_max = -1, -4  # from malloc.h
+        ctypes.CDLL(None).mallopt(mmap_max, 0)
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**31 - 1)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
