@@ -39,7 +39,7 @@ def main() -> None:
                 [f"{1e3 * t.ours:.1f}", f"{1e3 * t.peer:.1f}", f"**{t.ratio:.1f}x**"]
                 for t in results
             ]
-            scaling = f"{results[0].ours / results[-1].ours:.2f}"
+            scaling = f"{results[0].reusing / results[-1].reusing:.2f}"
             yield [name, workload.peer, *(cell for three in cells for cell in three), scaling]
 
     columns = [c for n in arguments.threads for c in (f"ours on {n}, ms", "peer, ms", "ratio")]

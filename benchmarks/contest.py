@@ -7,7 +7,7 @@ import numpy as np
 
 import gpuncc
 from benchmarks.peers import peer_calls
-from benchmarks.timing import interleaved, keep_freed_memory
+from benchmarks.timing import interleaved
 from benchmarks.workloads import Array, Workload
 from tests.oracle import assert_keeps_promise, oracle
 
@@ -16,9 +16,14 @@ _CHECKED = 200
 
 
 class Times(NamedTuple):
-    """In seconds."""
+    """In seconds. `reusing` is our time with the result's memory kept from call to call.
+
+    A virtual machine's time to supply fresh pages varies severalfold, and would swamp a comparison
+    of thread counts.
+    """
 
     ours: float
+    reusing: float
     peer: float
 
     @property
@@ -29,17 +34,16 @@ class Times(NamedTuple):
 def contest(workload: Workload, thread_counts: list[int], seconds: float) -> list[Times]:
     """The times at each thread count, all taken in turns."""
     frames, template, options = workload[:3]
-    keep_freed_memory()
     sides = []
     for threads in thread_counts:
         if workload.one_shot:
             ours = partial(gpuncc.ncc, frames, template, workers=threads, **options)
         else:
             ours = partial(gpuncc.Matcher(template, workers=threads, **options).scores, frames)
-        check(workload, ours())
-        sides.append([ours, *peer_calls(workload, threads)])
+        check(workload, out := ours())
+        sides.append([ours, partial(ours, out=out), *peer_calls(workload, threads)])
     times = iter(interleaved([call for side in sides for call in side], seconds=seconds))
-    return [Times(next(times), min(next(times) for _ in side[1:])) for side in sides]
+    return [Times(next(times), next(times), min(next(times) for _ in side[2:])) for side in sides]
 
 
 def check(workload: Workload, scores: Array) -> None:

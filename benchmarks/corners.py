@@ -15,7 +15,7 @@ from scipy import ndimage
 from skimage import data
 
 import gpuncc
-from benchmarks.timing import interleaved, keep_freed_memory, print_table, processor
+from benchmarks.timing import interleaved, print_table, processor
 from benchmarks.workloads import Array, moving, mri_pair
 from gpuncc import compat
 from tests.oracle import assert_keeps_promise, oracle
@@ -204,7 +204,6 @@ def main() -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     cv2.setNumThreads(1)
-    keep_freed_memory()
     print(processor())
     header = ["time over the plain call's", *scenes(), "target"]
     print_table(header, rows(arguments.groups or list(GROUPS), arguments.seconds))

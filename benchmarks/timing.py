@@ -1,6 +1,5 @@
 """How every benchmark takes a time."""
 
-import ctypes
 import platform
 import random
 import statistics
@@ -32,17 +31,6 @@ def interleaved(
             call()
             record.append(time.perf_counter() - start)
     return [statistics.median(record) for record in times]
-
-
-def keep_freed_memory() -> None:
-    """Have glibc reuse large blocks, for us and the peers alike, rather than map fresh ones.
-
-    A virtual machine's time to supply fresh pages varies severalfold, and would decide a ratio.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_max = -1, -4  # from malloc.h
-        ctypes.CDLL(None).mallopt(mmap_max, 0)
-        ctypes.CDLL(None).mallopt(trim_threshold, 2**31 - 1)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -117,6 +117,11 @@ class PortableScorer:
         if place.may_hold(~trusted):
             flat = flat_windows(place, frames, usable, problem.window, options.demean)
             zero = zero | flat[:, :, None, None, ...]
+            if kernels.weights is not None:
+                # Beside padding or a blanked ground, many windows are flat only under the mask.
+                nonzero = xp.any(frames != 0, axis=2)
+                nonzero = nonzero if usable is None else nonzero & usable
+                zero = zero | ~self._windows_holding(nonzero, kernels)
         scores = xp.where(undefined, xp.nan, xp.where(zero, 0.0, scores))[:, :, :, 0, ...]
         doubtful = ~(undefined | (decided & (trusted | zero)))[:, :, :, 0, ...]
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from math import inf
-from typing import Any, NamedTuple
+from typing import Any
 
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.best import best_row, write_around
-from gpuncc._engines.cpu.scores.kernels.box import Prefetch, box_spreads
+from gpuncc._engines.cpu.scores.kernels.box import Prefetch
 from gpuncc._engines.cpu.scores.kernels.context import Context
 from gpuncc._engines.cpu.scores.kernels.correlate import (
     PEAK_ROUNDOFFS,
@@ -19,18 +19,20 @@ from gpuncc._engines.cpu.scores.kernels.correlate import (
     work_plane,
 )
 from gpuncc._engines.cpu.scores.kernels.direct import ERROR_SHARE, correlate_directly
-from gpuncc._engines.cpu.scores.kernels.flat import (
-    void_unusable_windows,
-    zero_flat_windows,
-    zero_level_windows,
-)
 from gpuncc._engines.cpu.scores.kernels.holes import (
     Holes,
     Overlaps,
     transform_holes,
     weigh_overlaps,
 )
-from gpuncc._engines.cpu.scores.kernels.moments import split_size
+from gpuncc._engines.cpu.scores.kernels.norms import (
+    ROUNDOFF_64,
+    Spreads,
+    Tile,
+    box_norms,
+    masked_norms,
+    split_norms,
+)
 from gpuncc._engines.cpu.scores.kernels.overlap import TEMPLATE_SHARE, FrameErrors, allow_for_holes
 from gpuncc._engines.cpu.scores.kernels.records import DONE, NEEDS_FLOAT64, Axes
 from gpuncc._engines.cpu.scores.kernels.repair import (
@@ -40,43 +42,16 @@ from gpuncc._engines.cpu.scores.kernels.repair import (
     write_pending,
     write_scores,
 )
-from gpuncc._engines.cpu.scores.kernels.spread import masked_spreads
-from gpuncc._engines.cpu.scores.kernels.taps import Taps, mask_summary, taps_of
+from gpuncc._engines.cpu.scores.kernels.taps import Taps, taps_of
 from gpuncc._engines.cpu.scores.kernels.task import Task, report_span
 from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, maximum, select, when
 
-_ROUNDOFF_64 = 2.0**-53
-# A masked spread is three correlations' errors, of the loudest sample squared.
-_MASKED_ROUNDOFFS = 64
 # Repairs give way to a finer estimate once they have cost about as much as that would, in passes
 # through the whole kernel: float32 to the tile in float64, and float64 to split sums.
 _FLOAT64_WORK, _SPLIT_WORK = 2.0, 0.5
 
 # Attempts at a float64 tile. Later ones write only the windows that the last left unsettled.
 FIRST, CLIPPED, LAST = range(3)
-
-
-class Tile(NamedTuple):
-    """Its samples times `scale` lie within `deviation` of their centres.
-
-    It `is_whole` if they are small integers. Windows that hold any that are `set_apart` get NaN.
-    """
-
-    scale: Value
-    deviation: Value
-    is_whole: Value
-    set_apart: Value
-    holes: Holes
-    attempt: Value
-
-
-class _Spreads(NamedTuple):
-    """Bounds on the errors of a window's spread and total, and the loudest window's energy."""
-
-    largest_inverse: Any
-    error: Any
-    total_error: Any
-    energy: Any
 
 
 def pass_work(c: Context, holes: Holes) -> Value:
@@ -97,13 +72,14 @@ def score_bank(c: Context, task: Task, tile: Tile, upcoming: Pointer) -> Value:
     if variant.holes:
         transform_holes(c, holes)
 
-    work, spreads = Variable(0.0), _Spreads._make(Variable(0.0) for _ in _Spreads._fields)
+    work, spreads = Variable(0.0), Spreads._make(Variable(0.0) for _ in Spreads._fields)
     overlaps = Overlaps(Variable(0.0), Variable(c.window_size().to(F64)), Variable(0.0))
     can_split = Variable(~holes.any() & (c.real == F64 and not variant.masked))
+    wants_best = (c.call.has_boxes > 0) & (tile.attempt == FIRST)
     for k in loop(task.first, task.stop):
         with when(c.states[task.number] == DONE):
             taps = taps_of(c, task.group * c.call.bank + k)
-            wanted = Prefetch(task.out + k * c.call.out_bank_stride, upcoming)
+            ahead = Prefetch(task.out + k * c.call.out_bank_stride, upcoming)
             new_mask = (k == task.first) | (settings.mask_step > 0)
             if variant.holes:
                 with when(new_mask & holes.any()):
@@ -111,12 +87,12 @@ def score_bank(c: Context, task: Task, tile: Tile, upcoming: Pointer) -> Value:
             # Masked spreads pass through `work`. Others come last, so that they stay in cache.
             if variant.masked:
                 with when(new_mask):
-                    _assign(spreads, _masked_spreads(c, size, tile, taps, overlaps))
-            error, error_per_rms = _numerators(c, size, tile, taps, fused)
+                    _assign(spreads, masked_norms(c, size, tile, taps, overlaps))
+            error_for = _numerators(c, size, tile, taps, fused)
             if not variant.masked:
                 with when(new_mask):
-                    _assign(spreads, _box_spreads(c, size, tile, taps, overlaps, wanted, None))
-            error = Variable(error + error_per_rms * (spreads.energy / c.window_size()).sqrt())
+                    _assign(spreads, box_norms(c, size, tile, taps, overlaps, ahead))
+            error = Variable(error_for(spreads.energy))
             largest = Variable(0.0)
             if variant.holes:
                 with when(holes.any()):
@@ -131,14 +107,13 @@ def score_bank(c: Context, task: Task, tile: Tile, upcoming: Pointer) -> Value:
                 errors = Errors(error, spread_error(spreads.error), _tolerance(c, holes))
                 inverse = maximum(largest, spreads.largest_inverse)
                 limits = errors.safe_inverse(), inverse
-                return TileMap(size, tile.scale, holes, taps, errors, *limits, wanted.out)
+                return TileMap(size, tile.scale, holes, taps, errors, *limits, ahead.out)
 
             def split() -> None:
-                energy = spreads.energy.get()
-                _assign(spreads, _box_spreads(c, size, tile, taps, overlaps, wanted, energy))
+                _assign(spreads, split_norms(c, size, tile, taps, spreads, ahead))
 
             best = Variable(-1)
-            with when((c.call.has_boxes > 0) & (tile.attempt == FIRST)):
+            with when(wants_best):
                 best.set(best_row(c, estimate(), pass_work(c, holes)))
                 report_span(c, task, k, best)
             with jit.branch(best >= 0) as (some_rows, every_row):
@@ -160,11 +135,8 @@ def _write_all(
 ) -> Value:
     """Write a map, with a finer estimate if its repairs pass their limit. Returns the work done."""
     shape, row, work = c.map_shape(task.size), Variable(0), Variable(0.0)
-    rows, writing, one_pass = (
-        shape.z * shape.y,
-        Variable(tile.attempt == FIRST),
-        pass_work(c, tile.holes),
-    )
+    rows, one_pass = shape.z * shape.y, pass_work(c, tile.holes)
+    writing = Variable(tile.attempt == FIRST)
     with jit.repeat(lambda: writing):
         passes = select(can_split, _SPLIT_WORK, 1.0) if c.real == F64 else _FLOAT64_WORK
         repairs, reached = write_scores(c, estimate(), row, passes * one_pass)
@@ -197,71 +169,10 @@ def _tolerance(c: Context, holes: Holes) -> Value:
     return share * c.settings.tolerance.reinterpret(F64)
 
 
-def _box_spreads(
-    c: Context,
-    size: Axes,
-    tile: Tile,
-    taps: Taps,
-    overlaps: Overlaps,
-    wanted: Prefetch,
-    known_energy: Value | None,
-) -> _Spreads:
-    """Fill `inverse`: from plain sums, or from split ones if those have given `known_energy`."""
-
-    def sums(method: str) -> tuple[Value, Value]:
-        known = 0.0 if known_energy is None else known_energy
-        return box_spreads(c, size, tile.scale, tile.holes, wanted, known, method)
-
-    largest, energy = Variable(0.0), Variable(0.0)
-    if known_energy is None:
-        # Only the commonest kernels are worth the time that whole sums take to compile.
-        may_be_whole = c.real != F64 and not c.variant.holes
-        with jit.branch(tile.is_whole & may_be_whole) as (whole, plain):
-            with whole:
-                if may_be_whole:
-                    _assign((largest, energy), sums("whole"))
-            with plain:
-                _assign((largest, energy), sums("plain"))
-        largest_sum = select(tile.is_whole & may_be_whole, 0.0, energy)
-    else:
-        _assign((largest, energy), (sums("split")[0], known_energy))
-        largest_sum = split_size(c, known_energy)
-    # Each step of a running sum rounds once. Fewer samples leave more of that in their mean.
-    roundoff = _ROUNDOFF_64 * (size.z + size.y + size.x // c.wide_lanes + 32).to(F64)
-    error = roundoff * largest_sum * (c.window_size() / overlaps.least).sqrt()
-    spreads = _Spreads(largest, error, roundoff * (energy * c.window_size()).sqrt(), energy)
-    return _without_undefined(c, size, tile, taps, spreads)
-
-
-def _masked_spreads(c: Context, size: Axes, tile: Tile, taps: Taps, overlaps: Overlaps) -> _Spreads:
-    largest = masked_spreads(c, size, tile.holes, taps)
-    power = tile.deviation * tile.deviation * c.geometry.channels
-    roundoff = _ROUNDOFF_64 * _MASKED_ROUNDOFFS * mask_summary(c, taps).total + overlaps.error
-    spreads = _Spreads(
-        largest, roundoff * power, roundoff * tile.deviation, power * c.window_size()
-    )
-    return _without_undefined(c, size, tile, taps, spreads)
-
-
-def _without_undefined(
-    c: Context, size: Axes, tile: Tile, taps: Taps, spreads: _Spreads
-) -> _Spreads:
-    with when(tile.set_apart > 0):
-        void_unusable_windows(c, size, taps)
-    # A flat window's spread is lost in its error, so its inverse norm is above this.
-    lost = (0.5 / spread_error(spreads.error)).sqrt()
-    with when(spreads.largest_inverse > lost):
-        zero_flat_windows(c, size)
-        if c.variant.masked or c.variant.holes:
-            with when(tile.holes.any() | c.variant.masked):
-                zero_level_windows(c, size, taps, lost)
-    return spreads
-
-
 def _numerators(
     c: Context, size: Axes, tile: Tile, taps: Taps, fused: Value
-) -> tuple[Value, Value]:
-    """Fill `work`. Returns a bound on the errors, and what each unit of the loudest RMS adds."""
+) -> Callable[[Value], Value]:
+    """Fill `work`. Returns a bound on the errors, as a function of the loudest window's energy."""
     g = c.geometry
     error, error_per_rms = Variable(0.0), Variable(0.0)
     for part in range(c.variant.parts):
@@ -285,8 +196,9 @@ def _numerators(
                     # By Cauchy and Schwarz: a wrapped window is made of parts of up to 8 others.
                     error_per_rms.add(PEAK_ROUNDOFFS * (8.0 * c.window_size()).sqrt())
     # Centring rounds the samples of the window sums too, which errs as a numerator does.
-    centring = _ROUNDOFF_64 * c.window_size().to(F64).sqrt()
-    return error * c.roundoff, error_per_rms * c.roundoff + centring
+    centring = ROUNDOFF_64 * c.window_size().to(F64).sqrt()
+    per_rms = error_per_rms * c.roundoff + centring
+    return lambda energy: error * c.roundoff + per_rms * (energy / c.window_size()).sqrt()
 
 
 def _may_be_direct(c: Context) -> bool:

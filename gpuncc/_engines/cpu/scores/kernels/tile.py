@@ -10,7 +10,7 @@ from math import nan
 import numpy as np
 
 from gpuncc import _jit as jit
-from gpuncc._engines.cpu.scores.kernels.bank import CLIPPED, FIRST, LAST, Tile, score_bank
+from gpuncc._engines.cpu.scores.kernels.bank import CLIPPED, FIRST, LAST, score_bank
 from gpuncc._engines.cpu.scores.kernels.context import Context, unit_scale
 from gpuncc._engines.cpu.scores.kernels.filters import prepare_filters
 from gpuncc._engines.cpu.scores.kernels.finish import write_constant
@@ -24,6 +24,7 @@ from gpuncc._engines.cpu.scores.kernels.marks import (
     unmark_distant,
 )
 from gpuncc._engines.cpu.scores.kernels.moments import Whole
+from gpuncc._engines.cpu.scores.kernels.norms import Tile
 from gpuncc._engines.cpu.scores.kernels.partial import measure_window
 from gpuncc._engines.cpu.scores.kernels.records import (
     DONE,
