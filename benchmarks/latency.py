@@ -68,7 +68,9 @@ def thread_gains() -> Iterator[list[str]]:
     }
     for name, frames in jobs.items():
         matchers = (gpuncc.Matcher(photo[120:168, 220:268], workers=n) for n in (1, 2))
-        one, two = interleaved([partial(m.scores, frames) for m in matchers], seconds=12)
+        # Into kept memory, since the time to supply fresh pages would swamp the gain.
+        calls = [partial(m.scores, frames, out=m.scores(frames)) for m in matchers]
+        one, two = interleaved(calls, seconds=12)
         yield [name, f"{1e3 * one:.0f}", f"{1e3 * two:.0f}", f"{one / two:.2f}x"]
 
 

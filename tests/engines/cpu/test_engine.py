@@ -82,7 +82,7 @@ def test_roundings_of_a_binary_template_add_up_on_a_plateau(height):
 @pytest.mark.parametrize("demean", [True, False])
 @pytest.mark.parametrize(
     ("shape", "window"),
-    [((70, 90), (40, 41)), ((300, 24), (260, 3)), ((14, 15, 30), (9, 8, 7)), ((3000,), (700,))],
+    [((70, 90), (40, 41)), ((300, 24), (260, 3)), ((14, 15, 30), (9, 8, 7))],
 )
 def test_whole_numbers_on_either_side_of_what_integer_sums_hold(rng, shape, window, demean):
     template = noise(rng, window)

@@ -25,12 +25,9 @@ _FOUND = jit.words_of(PeakCall, "found").start
 
 
 @cache
-def _kernel(letter: str, local_ndim: int = 0) -> Callable[[Any, int], int]:
+def _kernel(body: Callable[..., Any], letter: str, ndim: int) -> Callable[[Any, int], int]:
     precision = np.dtype(letter).name
-    if local_ndim:
-        body = partial(local_peaks, precision, local_ndim)
-        return jit.compile_kernel(f"local_peaks_{precision}_{local_ndim}", body)
-    return jit.compile_kernel(f"peaks_{precision}", partial(best_windows, precision))
+    return jit.compile_kernel(f"{body.__name__}_{precision}_{ndim}", partial(body, precision, ndim))
 
 
 class PeakSearch:
@@ -42,7 +39,10 @@ class PeakSearch:
     def __init__(
         self, maps: Array, core: tuple[range, ...], batch: Shape, boxes: Array | None
     ) -> None:
-        self._arrays, self._kernel = (maps, boxes), _kernel(maps.dtype.char)
+        self._arrays, self._kernel = (
+            (maps, boxes),
+            _kernel(best_windows, maps.dtype.char, len(core)),
+        )
         self._found = Peaks(
             np.empty((*batch, len(core)), np.int64),
             np.empty((*batch, len(core))),
@@ -77,7 +77,7 @@ def list_candidates(
         words = _words(maps.shape, core, 0, capacity, float(threshold), float(margin))
         results = {"numbers": numbers, "corners": corners, "positions": positions, "scores": around}
         words = with_arrays(words, PeakCall, maps=maps, **results)
-        run_kernel(_kernel(maps.dtype.char, ndim), words, 0, _threads(maps, workers))
+        run_kernel(_kernel(local_peaks, maps.dtype.char, ndim), words, 0, _threads(maps, workers))
         if (count := int(words[_FOUND])) <= capacity:
             offsets = positions[:count] - corners[:count]
             return Candidates(numbers[:count], corners[:count], around[:count], offsets)
@@ -98,7 +98,6 @@ def _words(
         found=0,
         map_count=prod(shape[:3]),
         maps_at_once=max(1, _WINDOWS_AT_ONCE // prod(shape[3:])),
-        ndim=len(core),
         shape=three_axes(shape[3:], 1),
         core=Span(three_axes([r.start for r in core], 0), three_axes([r.stop for r in core], 1)),
         box_count=boxes,

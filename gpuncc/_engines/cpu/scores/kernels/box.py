@@ -83,9 +83,9 @@ def box_spreads(
             with when(channel == g.channels - 1):
                 invert_row(c, row, count, largest_inverse, exact=method == "whole")
 
-        with jit.branch(c.is_one_row()) as (one_row, taller):
+        with jit.branch(c.is_one_row() & (method != "whole")) as (one_row, taller):
             with one_row:
-                for z, y in c.sample_rows(size):
+                for z, y in c.sample_rows(size) if method != "whole" else ():
                     sweep(z, y, samples, c.row(z, y))
             with taller:
                 for z, y, columns in _column_sums(c, size, samples, source):

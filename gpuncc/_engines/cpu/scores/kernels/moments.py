@@ -130,7 +130,8 @@ class Whole(Plain):
         """For integers up to `largest`, within `deviation` of centres that are integers too."""
         window, square = c.geometry.window, deviation * deviation
         exact = (largest < 2.0**22) & (window.z * window.y * square < 2.0**24)
-        size = c.window_size()
+        # Signals are seldom of so few bits, and their sums would take time to compile.
+        size, exact = c.window_size(), exact & ~c.is_one_row()
         return exact & (size * (deviation + 1) < 2.0**24) & (size * square < 2.0**32)
 
     def change(self, entering: Value, leaving: Value | None) -> Sums:

@@ -18,7 +18,7 @@ _PIECE = 1024
 
 
 class PeakCall(NamedTuple):
-    """Results have `ndim` entries a peak, for the last axes. Only the core's windows may be peaks.
+    """A position is on the last `ndim` axes. Only the core's windows may be peaks.
 
     `scores` has one score for each map, or 3 ** ndim for each local peak.
     """
@@ -27,7 +27,6 @@ class PeakCall(NamedTuple):
     found: Any  # local peaks, of which those past `capacity` are only counted
     map_count: Any
     maps_at_once: Any
-    ndim: Any
     shape: Axes
     core: Span
     maps: Region
@@ -42,7 +41,7 @@ class PeakCall(NamedTuple):
     margin: Any
 
 
-def best_windows(precision: str, words: Pointer, _scratch: Value) -> Value:
+def best_windows(precision: str, ndim: int, words: Pointer, _scratch: Value) -> Value:
     """Returns 1 if there may be maps left."""
     call, kind, more = jit.unpack(PeakCall, words), jit.kind_of(precision), Variable(0)
     for item, scores in _claimed_maps(call, words, kind, more):
@@ -54,16 +53,13 @@ def best_windows(precision: str, words: Pointer, _scratch: Value) -> Value:
                 for cell, value in zip((best, *corner), (top, *here), strict=True):
                     cell.set(value)
         # The first window may not have been written, if no window has a score.
-        Pointer.to(call.scores, kind)[item] = select(best > -inf, best, nan)
-        for ndim in (1, 2, 3):
-            with when(call.ndim == ndim):
-                around = _around(call, scores, corner, ndim)
-                around[(0,) * ndim] = select(best > -inf, best, nan)
-                _place(call, item, corner, around)
+        around = _around(call, scores, corner, ndim)
+        Pointer.to(call.scores, kind)[item] = around[(0,) * ndim] = select(best > -inf, best, nan)
+        _place(call, item, corner, around)
     return more
 
 
-def local_peaks(precision: str, dimensions: int, words: Pointer, _scratch: Value) -> Value:
+def local_peaks(precision: str, ndim: int, words: Pointer, _scratch: Value) -> Value:
     """The windows that `candidates_in` gives. Returns 1 if there may be maps left."""
     call, kind, more = jit.unpack(PeakCall, words), jit.kind_of(precision), Variable(0)
     lanes, (start, stop), width = jit.vector_bytes() // kind.size, call.core, call.shape.x
@@ -80,8 +76,8 @@ def local_peaks(precision: str, dimensions: int, words: Pointer, _scratch: Value
             standing.set(standing & ~beaten)
         for lane in each_bit(standing.bits()):
             corner = first._replace(x=x + lane)
-            around = _around(call, scores, corner, dimensions)
-            highest = around[(0,) * dimensions] + margin
+            around = _around(call, scores, corner, ndim)
+            highest = around[(0,) * ndim] + margin
             with when(reduce(and_, (~(score > highest) for score in around.values()))):
                 slot = words.fetch_add(jit.words_of(PeakCall, "found").start, 1)
                 with when(slot < call.capacity):
