@@ -107,7 +107,7 @@ def _workload(search: RouteKey, variant: Variant, frames: Shape, bank: int) -> W
         shape, batch = shape._replace(y=batch), 1
     forward = channels + variant.masked
     backward = bank * variant.parts + forward * variant.masked
-    filters = variant.parts * channels + 2 * variant.masked
+    filters = variant.parts * channels + variant.masked
     hole_planes = 0
     if variant.holes:
         sums = 1 + variant.parts * channels
