@@ -131,10 +131,9 @@ def _try_kernels(place: Place, kernels: Kernels) -> None:
     blocks = BlockProblem((4, 3), (2, 2), (1, 2), *flags, place, 1, 2**20)
     engines: list[BlockMatcher] = [CudaBlockMatcher(blocks, kernels)]
     engines.append(PortableBlockMatcher(replace(blocks, place=HOST)))
+    still = moved[..., 1:7, 1:6]
     found, expected = (
-        engine.peaks(
-            *(BlockSamples(at.put(x), None) for x in (moved[..., 1:7, 1:6], moved)), (2, 2)
-        )
+        engine.peaks(BlockSamples(at.put(still), None), BlockSamples(at.put(moved), None), (2, 2))
         for engine, at in zip(engines, (place, HOST), strict=True)
     )
     for name, ours, theirs in zip(TopPeaks._fields, found, expected, strict=True):

@@ -56,17 +56,23 @@ def filter_runs(variant: ResampleDtypes, step: int, words: Pointer, address: Val
         for channel in loop(runs.channels):
             plane = runs.frames.line(source, run.row, channel)
             out = runs.out.line(result, run.row, channel, *run.start[:2]) + run.start.x
-            _sum_lines(runs, plane, axes, held + 2 * lanes, step * (run.length - 1), lanes)
+            _sum_lines(runs, plane, axes, held + 2 * lanes, run.length, step, lanes)
             _filter_line(runs, run, plane, axes, held, out, step, lanes)
     return more
 
 
 def _sum_lines(
-    runs: Runs, plane: Pointer, axes: list[AxisTaps], line: Pointer, reach: Value, lanes: int
+    runs: Runs,
+    plane: Pointer,
+    axes: list[AxisTaps],
+    line: Pointer,
+    length: Value,
+    step: int,
+    lanes: int,
 ) -> None:
-    """Make `line` start at the first result's first tap. The last one's is `reach` further on."""
+    """Make `line` start at the first tap of a run of `length` results."""
     (z, y, x), shape, strides = axes, runs.frames.shape, runs.frames.strides
-    span = reach + x.number
+    span = step * (length - 1) + x.number
     low = clamped(x.first, 1 - span, shape.x - 1)
     start, stop, line = jit.maximum(low, 0), minimum(low + span, shape.x), line + (0 - low)
     for left in loop(start, stop, _UNROLL * lanes):
@@ -77,6 +83,9 @@ def _sum_lines(
             slab = plane + clamped(z.first + i, 0, shape.z - 1) * strides.z
             for k in loop(y.number):
                 row = slab + clamped(y.first + k, 0, shape.y - 1) * strides.y
+                # With a step, no line is read twice, and so none is in cache yet.
+                for ahead in range(0, _UNROLL * lanes * (step > 1), 64 // plane.kind.size):
+                    row.prefetch(spots[0] + ahead + step * strides.y, 2)
                 weight = z.weights[i] * y.weights[k]
                 for total, spot in zip(totals, spots, strict=True):
                     total.add(weight * row.load(spot, lanes).to(line.kind))
