@@ -9,7 +9,7 @@ from gpuncc._backend import HOST, adopt
 from gpuncc._math.warps import recentred
 from gpuncc._plan.arguments import host_numbers
 from gpuncc._records import Field
-from gpuncc._tasks.displacement.neighbours import Floats
+from gpuncc._tasks.displacement.neighbours import Floats, nearest
 from gpuncc._tasks.displacement.problem import DisplacementProblem
 
 
@@ -56,12 +56,5 @@ class Guess:
         known = np.isfinite(warps).all(axis=(1, 2)) & np.isfinite(self._centres).all(axis=1)
         if not known.any():
             return np.full((len(places), ndim, 1 + ndim), np.nan)
-        return carried(self._centres[known], warps[known], places)
-
-
-def carried(centres: Floats, warps: Floats, places: Floats) -> Floats:
-    """The warp of the nearest of `centres`, about each of `places`."""
-    from scipy.spatial import KDTree
-
-    nearest = KDTree(centres).query(places)[1]
-    return recentred(np, warps[nearest], places - centres[nearest])
+        rows = np.flatnonzero(known)[nearest(self._centres[known], places)]
+        return recentred(np, warps[rows], places - self._centres[rows])

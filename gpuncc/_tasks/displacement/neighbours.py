@@ -42,8 +42,8 @@ class GridNeighbours:
         axes = zip(
             np.unravel_index(numbers, self._counts), self._counts, self._strides, strict=True
         )
-        nearest = [np.minimum((i + k // 2) // k, (n - 1) // k) * k for i, n, k in axes]
-        return np.ravel_multi_index(nearest, self._counts)
+        index = [np.minimum((i + k // 2) // k, (n - 1) // k) * k for i, n, k in axes]
+        return np.ravel_multi_index(index, self._counts)
 
     def around(self, anchors: Indices) -> Indices:
         sides = [
@@ -74,8 +74,8 @@ class ScatteredNeighbours:
         return self._own[numbers]
 
     def around(self, anchors: Indices) -> Indices:
-        nearest = self._tree.query(self._places[anchors], range(1, self._count + 1))[1]
-        return self._anchors[nearest[:, 1:]]
+        found = self._tree.query(self._places[anchors], range(1, self._count + 1))[1]
+        return self._anchors[found[:, 1:]]
 
 
 def grid_blocks(numbers: Indices, counts: Shape, sides: Any, strides: Any) -> Indices:
@@ -89,6 +89,13 @@ def grid_blocks(numbers: Indices, counts: Shape, sides: Any, strides: Any) -> In
         )
         offsets = (offsets[:, None] * n + k * np.arange(side)).ravel()
     return np.add.outer(first, offsets)
+
+
+def nearest(points: Floats, places: Floats) -> Indices:
+    """Which of `points` is nearest to each of `places`."""
+    from scipy.spatial import KDTree
+
+    return KDTree(points, balanced_tree=False).query(places)[1]
 
 
 def spread_out(points: Floats, count: int) -> Indices:

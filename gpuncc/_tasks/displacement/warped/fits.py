@@ -33,6 +33,8 @@ _STRONG_SCORE = 0.95
 _LOOSEST = 1.0
 # A fit that stops at the end of its reach with this score goes on from there, once.
 _PROMISING = 0.6
+# Of a window's corner. The step is taken, so what is left at its centre is far less.
+_LAST_STEP = 0.01
 # No window grows or shrinks more than this along an axis.
 MOST_STRETCH = 2.5
 # Samples that the fit may read beyond a warped window, and bytes for each sample of a patch.
@@ -115,7 +117,8 @@ class WindowFitter:
         warp = np.zeros((len(points), ndim, self._terms))
         warp[..., : 1 + ndim] = carry(starts, offset)
         results = warp, score, converged, overlap, error = self._run(corners, warp)
-        if len(again := np.flatnonzero(~converged & (score > _PROMISING))):
+        promising = ~converged & (score > _PROMISING) & (overlap >= self._min_overlap)
+        if len(again := np.flatnonzero(promising)):
             for whole, part in zip(results, self._run(corners[again], warp[again]), strict=True):
                 whole[again] = part
         if offset.any():
@@ -172,6 +175,7 @@ class FrameFitter(WindowFitter):
             place=problem.working,
             workers=problem.workers,
             budget=problem.budget // 4,
+            tolerance=_LAST_STEP,
         )
         super().__init__(fit, problem.weights, problem.options.min_overlap)
         self._frames, self._item = problem, np.zeros((1, 0), np.int64)

@@ -16,7 +16,7 @@ from gpuncc._tasks.progress import Advance
 # Two shifts that are this many samples apart are different answers.
 _SAME = 1.0
 # A different answer replaces one that scores this much less.
-_BETTER = 0.01
+BETTER = 0.01
 # A window that scores this may stray further from its start.
 _GOOD = 0.8
 # How many of its neighbours' warps a window tries.
@@ -62,26 +62,28 @@ class Growth:
         order = order[np.unique(rows[order], return_index=True)[1]]
         fresh, tries = self._adopt(rows[order], seeds[order]), np.zeros(len(self.fits.score), int)
         near, points, fits = self.anchors.near, self.anchors.points, self.fits
+        tried = np.full((*points.shape, 1), np.inf)
         parents = targets = np.zeros(0, np.int64)
         while True:
             parents = np.concatenate([parents, fresh.repeat(near.shape[1])])
             targets = np.concatenate([targets, near[fresh].ravel()])
             solved = fits.plausible[targets]
-            useful = ~solved | (fits.score[parents] > fits.score[targets] + _BETTER)
+            useful = ~solved | (fits.score[parents] > fits.score[targets] + BETTER)
             wanted = np.flatnonzero(useful & (tries[targets] < _TRIES))
             parents, targets, solved = parents[wanted], targets[wanted], solved[wanted]
             starts = carry(fits.warp[parents], points[targets] - points[parents])
             waiting = ~solved | (_distance(starts, fits.warp[targets]) > _SAME)
+            waiting &= _distance(starts, tried[targets]) > _SAME / 2
             if not waiting.any():
                 return
             # Each target takes its best offer. Poor offers wait, since better ones may come.
             misfit = np.where(waiting, 1 - fits.score[parents], np.inf)
             order = np.argsort(misfit)[: np.count_nonzero(waiting)]
-            order = order[misfit[order] <= 2 * misfit[order[len(order) // 2]] + _BETTER]
+            order = order[misfit[order] <= 2 * misfit[order[len(order) // 2]] + BETTER]
             chosen, taken = np.unique(targets[order], return_index=True)
             taken = order[taken]
             fresh = self._adopt(chosen, self.follow(points[chosen], starts[taken]))
-            tries[chosen] += 1
+            tries[chosen], tried[chosen] = tries[chosen] + 1, starts[taken, :, :1]
             waiting[taken] = False
             parents, targets = parents[waiting], targets[waiting]
 
@@ -169,7 +171,7 @@ class Growth:
     def _adopt(self, rows: Indices, fits: Fits) -> Indices:
         """Keep the fits that are better than those there are, and return the plausible ones."""
         before = self.fits.plausible[rows]
-        taken = self.fits.improve(rows, fits, _BETTER) & fits.plausible
+        taken = self.fits.improve(rows, fits, BETTER) & fits.plausible
         self._advance(int(np.count_nonzero(taken & ~before)))
         return rows[taken]
 

@@ -22,6 +22,8 @@ _HALVING = np.array([1, 5, 10, 10, 5, 1]) / 32
 _BAND = (1.3, 3.0)
 # Keypoints under this share of the band's high values are the noise of a blank region.
 _FAINT = 0.06
+# A level only gives the next one its start.
+_LAST_STEP = 0.05
 
 
 class Pyramid:
@@ -45,15 +47,16 @@ class Pyramid:
             ]
         self.levels = sorted(self._images, reverse=True)
         fit = WarpProblem(
-            "affine",
-            _WINDOWS[ndim],
-            1,
-            False,
-            False,
-            True,
-            HOST,
-            problem.workers,
-            problem.budget // 4,
+            model="affine",
+            window=_WINDOWS[ndim],
+            channels=1,
+            is_complex=False,
+            modulus=False,
+            demean=True,
+            place=HOST,
+            workers=problem.workers,
+            budget=problem.budget // 4,
+            tolerance=_LAST_STEP,
         )
         self._fitter = WindowFitter(fit, None, 0.5)
 

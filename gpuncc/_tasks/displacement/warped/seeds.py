@@ -7,13 +7,12 @@ import numpy as np
 from gpuncc._backend import HOST
 from gpuncc._plan.patches import Indices
 from gpuncc._tasks.displacement.buffer import FieldBuffer
-from gpuncc._tasks.displacement.guess import carried
-from gpuncc._tasks.displacement.neighbours import Flags, Floats, spread_out
+from gpuncc._tasks.displacement.neighbours import Flags, Floats, nearest, spread_out
 from gpuncc._tasks.displacement.pairs import match_pairs
 from gpuncc._tasks.displacement.problem import DisplacementProblem
 from gpuncc._tasks.displacement.trust import Grade
 from gpuncc._tasks.displacement.warped.fits import Fits, carry
-from gpuncc._tasks.displacement.warped.growth import Growth
+from gpuncc._tasks.displacement.warped.growth import BETTER, Growth
 from gpuncc._tasks.displacement.warped.keypoints import KeypointMatcher
 
 # Rigid windows are tried at this many anchors, and more so that the field grows in few waves.
@@ -91,39 +90,34 @@ class Seeder:
 
     def _bridged(self) -> Indices:
         """What wants a seed once the nearest warp has been carried across gaps in the points."""
-        rows, solved = self._wanting(), self._growth.fits.plausible
-        unreached = rows[~solved[rows]]
-        if not (len(unreached) and solved.any()):
+        rows, known = self._wanting(), self._growth.fits
+        if not (len(rows) and known.plausible.any()):
             return rows
-        some = unreached[spread_out(self._points[unreached], 2 * _DOUBTFUL)]
-        self._offer(some, self._carried(some))
-        return self._wanting()
+        solved = np.flatnonzero(known.plausible)
+        parents = solved[nearest(self._points[solved], self._points[rows])]
+        starts = carry(known.warp[parents], self._points[rows] - self._points[parents])
+        # Beyond where the field runs off the frame, there is nothing to find.
+        gone = self._overhangs(parents, known.warp[parents]) & self._overhangs(rows, starts)
+        some = np.flatnonzero(~gone & ~known.plausible[rows])
+        some = some[spread_out(self._points[rows[some]], 2 * _DOUBTFUL)]
+        self._offer(rows[some], starts[some])
+        return rows[~gone & self._growth.unsettled()[rows]]
 
-    def _carried(self, rows: Indices) -> Floats:
-        known = self._growth.fits
-        return carried(
-            self._points[known.plausible], known.warp[known.plausible], self._points[rows]
-        )
+    def _overhangs(self, rows: Indices, warps: Floats) -> Flags:
+        """Whether these warps take some of their windows out of the frame."""
+        problem, places = self._problem, self._points[rows] + warps[..., 0]
+        reach = np.abs(warps[..., 1:] + np.eye(problem.ndim)) @ problem.middle
+        return np.any((places < reach) | (places + reach + 1 > problem.searched), axis=1)
 
     def _by_keypoints(self, rows: Indices) -> None:
         matcher, known = KeypointMatcher(self._problem, self._item), self._growth.fits
         for level in matcher.levels:
-            if level == matcher.levels[-1] != matcher.levels[0] and known.plausible.any():
-                # The costliest level is not spent on what seems to have left the frame.
-                places, inset = (
-                    self._points[rows] + self._carried(rows)[..., 0],
-                    self._problem.middle / 2,
-                )
-                rows = rows[
-                    ((places > inset) & (places < self._problem.searched - inset)).all(axis=1)
-                ]
-            if not len(rows):
-                return
             taken = (self._points + known.warp[..., 0])[known.strong]
             some, starts = matcher.matches(level, self._points[rows], taken)
             if len(some):
                 self._offer(rows[some], starts)
-                rows = self._bridged()
+                if not len(rows := self._bridged()):
+                    return
 
     def _rigid(self, rows: Indices) -> None:
         problem = self._problem
@@ -147,13 +141,23 @@ class Seeder:
         sure, doubtful = fits.strong.copy(), np.flatnonzero(fits.plausible & ~fits.strong)
         doubtful = doubtful[spread_out(self._points[rows[doubtful]], _DOUBTFUL)]
         sure[doubtful] = self._witnessed(self._points[rows[doubtful]], fits.warp[doubtful])
-        if unique_within < _FAR[self._problem.ndim] and sure.any():
-            # Looking far is dear, so one seed stands for all unless it has a twin.
-            first = np.flatnonzero(sure)[:1]
-            tiled = self._repeats(rows[first], fits[first], _FAR)[0]
-            if tiled or not unique_within:
-                sure[sure] = ~self._repeats(rows[sure], fits[sure], _FAR if tiled else _NEAR)
-        self._growth.plant(rows[sure], fits[sure])
+        rows, fits = rows[sure], fits[sure]
+        if not len(rows) or unique_within >= _FAR[self._problem.ndim]:
+            self._growth.plant(rows, fits)
+            return
+        # Looking far is dear, so one seed stands for all unless it has a twin.
+        tiled = self._repeats(rows[:1], fits[:1], _FAR)[0]
+        if unique_within and not tiled:
+            self._growth.plant(rows, fits)
+            return
+        # Most seeds are reached from the first few, and then need no test.
+        first = np.isin(np.arange(len(rows)), spread_out(self._points[rows], _RIGID_SEEDS))
+        for chosen in (first, ~first):
+            known = self._growth.fits[rows]
+            some = np.flatnonzero(chosen & (fits.merit > known.merit + BETTER))
+            if len(some):
+                some = some[~self._repeats(rows[some], fits[some], _FAR if tiled else _NEAR)]
+                self._growth.plant(rows[some], fits[some])
 
     def _witnessed(self, points: Floats, warps: Floats) -> Flags:
         """Whether the warp also holds for half of the windows beside it, and at least two."""
