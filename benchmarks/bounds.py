@@ -1,14 +1,11 @@
 """How near float32 transforms come to the CPU engine's error bound: python -m benchmarks.bounds
 
-Repairs would hide the errors, so this compiles a kernel without them, into a cache of its own.
+Repairs would hide the errors, so this gives the kernel a tolerance that needs none.
 """
 
 import argparse
-import os
-import tempfile
 from unittest import mock
 
-import numba
 import numpy as np
 import scipy.fft
 from skimage import data
@@ -16,8 +13,8 @@ from skimage import data
 import gpuncc
 from benchmarks.timing import print_table
 from benchmarks.workloads import Array, mri_pair
-from gpuncc._engines.cpu.scores import route
-from gpuncc._engines.cpu.scores.kernels import bank, repair
+from gpuncc._engines.cpu.scores import plan, route
+from gpuncc._engines.cpu.scores.kernels import correlate
 from gpuncc._engines.cpu.scores.kernels.records import Axes
 from tests.cases import hard_frame, pattern, plateau_and_code
 
@@ -78,7 +75,7 @@ def share_of_bound(tile: Array, template: Array) -> float | None:
     error = abs(scores[quiet] * np.sqrt(spreads[quiet]) - exact[valid][quiet]).max()
     rms, mass = np.sqrt(loudest / box.size), abs(unit).sum() / np.linalg.norm(unit)
     sizes = abs(exact).max(), rms * mass, abs(centred).max()
-    roundoffs = bank.PEAK_ROUNDOFFS, bank.TONE_ROUNDOFFS, bank.SPIKE_ROUNDOFFS
+    roundoffs = correlate.PEAK_ROUNDOFFS, correlate.TONE_ROUNDOFFS, correlate.SPIKE_ROUNDOFFS
     return error / (2.0**-24 * np.dot(roundoffs, sizes))
 
 
@@ -92,11 +89,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=2000, help="for each kind of tile")
     seeds = parser.parse_args().seeds
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        mock.patch.dict(os.environ, NUMBA_CACHE_DIR=folder),
-        mock.patch.object(repair, "TOLERANCE", {"float32": 1e3}),
-    ):
-        numba.config.reload_config()
+    with mock.patch.object(plan, "TOLERANCE", {"float32": 1e3}):
         header = ["tiles", "with a quiet window", "median error / bound", "largest"]
         print_table(header, (row(kind, seeds) for kind in _KINDS))

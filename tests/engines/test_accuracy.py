@@ -7,9 +7,8 @@ import pytest
 
 import gpuncc
 from tests.cases import DTYPES, METHODS, hard_case, noise, option_case, peer_failures, random_shapes
-from tests.oracle import IS_EXTENDED, assert_keeps_promise, oracle
+from tests.oracle import assert_keeps_promise, oracle
 
-needs_long_doubles = pytest.mark.skipif(not IS_EXTENDED, reason="the oracle needs long doubles")
 peer_failures = cache(peer_failures)
 
 
@@ -34,7 +33,6 @@ def test_template_as_large_as_the_frame(rng, shape):
     check_every_method(frame, template, oracle(frame, template))
 
 
-@needs_long_doubles
 @pytest.mark.parametrize("row", range(8))
 def test_frames_that_peers_get_wrong(row):
     frame = list(peer_failures().values())[row]
@@ -42,7 +40,6 @@ def test_frames_that_peers_get_wrong(row):
     check_every_method(frame, template, oracle(frame, template))
 
 
-@needs_long_doubles
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("seed", range(6))
 def test_hard_frames(seed, dtype):
@@ -50,7 +47,6 @@ def test_hard_frames(seed, dtype):
     check_every_method(case.frames, case.template, case.expected())
 
 
-@needs_long_doubles
 @pytest.mark.filterwarnings("ignore:.*template is flat", "ignore:no window has a score")
 @pytest.mark.parametrize("hard", [False, True])
 @pytest.mark.parametrize("seed", range(40))
@@ -85,7 +81,9 @@ def test_a_frame_does_not_feel_its_batch(rng, method):
     assert_keeps_promise(gpuncc.ncc(frames, template, method=method), oracle(frames, template))
 
 
-@pytest.mark.parametrize("method", ["auto", "kaso", "lewis"])
+@pytest.mark.parametrize(
+    "method", ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in ("kaso", "lewis"))]
+)
 def test_a_long_trace_does_not_drift(rng, method):
     trace = np.cumsum(rng.standard_normal(1_500_000)) + 1e6
     trace[1000:2000] *= 1e3
@@ -93,6 +91,15 @@ def test_a_long_trace_does_not_drift(rng, method):
     scores = gpuncc.ncc(trace, template, method=method)
     assert_keeps_promise(scores[-2000:], oracle(trace[-2099:], template))
     assert_keeps_promise(scores[:3000], oracle(trace[:3099], template))
+
+
+def test_windows_of_zeros_under_a_mask_need_no_repair(rng, monkeypatch):
+    disc = np.hypot(*(np.indices((40, 40)) - 20)) < 16
+    image = rng.integers(1, 255, disc.shape, np.uint8) * disc
+    monkeypatch.delattr("gpuncc._engines.portable.scores.scorer.repair")
+    options = {"mask": disc, "mode": "full"}
+    scores = gpuncc.ncc(image, image, method="lewis", **options)
+    assert_keeps_promise(scores, oracle(image, image, **options))
 
 
 def test_a_mask_on_a_thresholded_image_stays_finite(rng, method):

@@ -74,12 +74,13 @@ class Plan:
         spectra = aligned_empty(0 if direct else transformed * g.spectrum, block.dtype)
         self._arrays = (block, spectra, np.empty(2 * transformed, block.dtype), summaries)
         self.nbytes = sum(array.nbytes for array in self._arrays)
-        padded, *regions, summary_region = map(jit.region_of, self._arrays)
+        padded, spectra_region, norms_region, summary_region = map(jit.region_of, self._arrays)
         policies = {"propagate": PROPAGATE, "omit": OMIT if variant.holes else REPORT}
         settings = Settings(
             filters=Filters(
-                padded._replace(address=padded.address + slack * block.itemsize),
-                *regions,
+                taps=padded._replace(address=padded.address + slack * block.itemsize),
+                spectra=spectra_region,
+                norms=norms_region,
                 first_mask=channels,
                 first_support=first_squares - len(summaries),
                 first_squares=first_squares,
