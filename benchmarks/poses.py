@@ -82,10 +82,14 @@ def locate() -> Iterator[Row]:
             calls = [partial(whole, exhaustive=False), whole, partial(opencv_best, frame, template)]
             if not tuple(calls[0]().index) == tuple(whole().index) == calls[2]():
                 raise AssertionError(f"{name}: the searches differ at {top}, {left}")
-            times.append(interleaved(calls, seconds=0, least_rounds=5))
-        fast, whole, peer = np.transpose(times)
-        ratios = f"{np.median(peer / fast):.0f}x ({min(peer / fast):.0f} to {max(peer / fast):.0f})"
-        yield name, deviation, *(f"{1e3 * np.median(x):.2f}" for x in (fast, whole, peer)), ratios
+            # Run in a row, the fast search finds the frame and its own code in cache.
+            times.append(interleaved(calls, seconds=0) + interleaved(calls[:1], seconds=0))
+        fast, whole, peer, repeated = np.transpose(times)
+        ratios = (
+            f"{np.median(x):.0f}x ({min(x):.0f} to {max(x):.0f})"
+            for x in (peer / fast, peer / repeated)
+        )
+        yield name, deviation, *(f"{1e3 * np.median(x):.2f}" for x in (fast, whole, peer)), *ratios
 
 
 def accuracy() -> Iterator[Row]:
@@ -162,6 +166,7 @@ TABLES = {
         "exhaustive",
         "OpenCV",
         "ratio: median (range)",
+        "the same, run in a row",
     ),
     accuracy: ("photograph", "template", "poses", "worst px", "worst degrees", "worst % of scale"),
     misses: ("templates from", "missed, score over 0.7", "missed, lower scores"),

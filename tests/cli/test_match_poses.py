@@ -28,6 +28,7 @@ def test_angle_and_scale_columns(shell, files):
     assert shell.table(f"{files} --angles -30:30")["angle"] == pytest.approx([-25], abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_frame_mask_hides_a_part(shell, files):
     np.save("right.npy", np.tile(np.arange(190) > 95, (100, 1)))
     table = shell.table(f"{files} --scales 1,1.2 --threshold 0.95 --frame-mask right.npy")

@@ -95,6 +95,7 @@ def test_noise_and_thin_lines_get_one_level_at_most(rng):
     assert [len(reduced_templates(template, True)) for template in prepared] == [1, 0, 0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["same", "full"])
 @pytest.mark.parametrize("boundary", ["zeros", "omit"])
 def test_a_match_that_hangs_over_the_edge(rng, never_whole, mode, boundary):
@@ -135,6 +136,7 @@ def test_options(rng, never_whole, kind):
     assert never_whole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["frame_mask", "masked array", "omit", "propagate"])
 def test_missing_samples(rng, never_whole, how):
     frame, template = scene(rng)
@@ -156,6 +158,7 @@ def test_a_nan_far_from_the_match_still_raises(rng, patches):
         gpuncc.Matcher(template, nan_policy="raise").locate(frame, exhaustive=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "offset"), [("u1", 128), (">i2", 0), ("f4", 1e7), ("i8", 2**60), ("f8", 1e15)]
 )
@@ -201,6 +204,7 @@ def test_memory_stays_within_the_limit(rng, limit):
     assert peak < limit
 
 
+@pytest.mark.slow
 def test_another_array_library(rng, never_whole):
     frame, template = (
         array_api_strict.asarray(x, device=array_api_strict.Device("device1")) for x in scene(rng)

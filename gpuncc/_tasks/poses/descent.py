@@ -22,7 +22,7 @@ from gpuncc._tasks.poses.spin import Spinner, hub_of
 # What a fit that stops early may lack of its score.
 _UNFINISHED = 0.03
 # Comparing outlines takes about as long as fitting this many samples.
-_WORTH_COMPARING = 2**16
+_WORTH_COMPARING = 2**17
 # In mode "valid", this share of a template's squared gradient may lie outside: that of some noise.
 _MOST_OUTSIDE = 0.02
 
@@ -51,11 +51,12 @@ class PoseDescent:
                 continue
             prepare = partial(LevelFit, level, self._ranges, self._options, image.place)
             fit = self._fits.get((level.factor, image.place.name), prepare)
-            poses = fit(image, poses)
-            if spin := self._spinners.get(level.factor):
+            spin = self._spinners.get(level.factor)
+            poses = fit(image, poses, 0.0 if spin else threshold)
+            if spin:
                 # A part's candidates differ in angle alone, so its best can stand for them all.
                 poses = self._thinned(poses.rows(poses.score > 0).best_first(), 0.5, 0.0)
-                poses = PoseRows.joined([poses, fit(image, spin(image, poses))])
+                poses = PoseRows.joined([poses, fit(image, spin(image, poses), threshold)])
             # Interpolating between blocks wins back only part of what their phase has cost.
             least = level.least_score(threshold) * level.self_score**0.75 - _UNFINISHED
             poses = poses.rows(poses.score >= (threshold if level.factor == 1 else least))

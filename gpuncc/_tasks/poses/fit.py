@@ -14,9 +14,11 @@ from gpuncc._tasks.poses.rows import PoseRanges, PoseRows
 
 # A tolerance in a level's own samples, and the most steps. A reduced level has only to bring the
 # next within reach.
-_ROUGH, _FINE = (0.1, 6), (0.01, 20)
-# A row may meet one bound and then the other, or run out of reach, and is then started again.
-_ROUNDS = 3
+_ROUGH, _FINE = (0.1, 5), (0.01, 6)
+# A row may meet one bound and then the other, or run out of steps, and is then started again.
+_ROUNDS = 6
+# One that is this far under the threshold after a round at full size will not reach it.
+_HOPELESS = 0.05
 
 
 class LevelFit:
@@ -48,16 +50,18 @@ class LevelFit:
         # Another thread may use these on another stream.
         place.wait()
 
-    def __call__(self, image: PoseImage, poses: PoseRows) -> PoseRows:
-        """The poses at their best, in any order. Those with too little of the frame score NaN."""
+    def __call__(self, image: PoseImage, poses: PoseRows, threshold: float = 0.0) -> PoseRows:
+        """The poses at their best, in any order. Some under `threshold` may be gone, or score NaN."""
         factors = frame_factors(self._level, poses.scale)
         return PoseRows.joined(
-            self._bounded(image, factor, poses.rows(factors == factor))
+            self._bounded(image, factor, poses.rows(factors == factor), threshold)
             for factor in set(factors.tolist())
             if factor <= min(image.shape)
         )
 
-    def _bounded(self, image: PoseImage, factor: int, poses: PoseRows) -> PoseRows:
+    def _bounded(
+        self, image: PoseImage, factor: int, poses: PoseRows, threshold: float
+    ) -> PoseRows:
         ranges, moved = self._ranges, self._fitter.prepare(WarpImages(image.levels[factor]))
         held = np.tile([low == high for low, high in ranges], (poses.size, 1))
         done = []
@@ -67,10 +71,12 @@ class LevelFit:
             scale = fitted.scale.clip(*ranges.scales)
             left = np.stack([angle != fitted.angle, scale != fitted.scale], axis=1)
             again = left.any(axis=1)
-            if self._level.factor == 1 and remaining == _ROUNDS:
-                again |= ~converged
+            if self._level.factor == 1:
+                # The last rounds are kept for the bounds.
+                again |= ~converged & (remaining > 2)
+                again &= fitted.score > threshold - _HOPELESS
             again &= ~np.isnan(fitted.score)
-            done.append(fitted.rows(~again))
+            done.append(fitted.rows(~again & ~left.any(axis=1)))
             if not again.any():
                 break
             poses, held = (

@@ -21,7 +21,7 @@ _LEAST_COVER = 0.7
 _USABLE = ((100, 0.75, 0.5), (200, 0.65, 0.35), (600, 0.5, 0.2))
 _SHORTEST_SIDE = 4
 # Half a step of angle or scale costs at most this much of the score...
-_STEP_LOSS = 0.04
+_STEP_LOSS = 0.06
 # ...and moves no sample further than this, so that the fit can make it up.
 _STEP_REACH = 1.25
 # Larger levels are rarely the coarsest, and slow to turn.

@@ -45,6 +45,8 @@ def hub_of(model: PoseModel, options: Options) -> Array | None:
     for finer in reversed(model.levels):
         poses = LevelFit(finer, PoseRanges((60, 300), (1, 1)), options, HOST)(image, poses)
         poses = poses.best_first(None if finer is level else 3)
+    if poses.size == 0:
+        return hub
     turn = np.eye(2) - similarity(poses.angle[0], 1.0)
     fixed = np.linalg.solve(turn, poses.center[0] - middle)
     return fixed if np.hypot(*(fixed - hub)) < 2 * level.factor else hub

@@ -51,6 +51,7 @@ def test_no_frames_and_no_match(finder, rng):
         assert not gpuncc.PoseMatcher(np.ones((9, 9))).locate(FRAMES[0]).found
 
 
+@pytest.mark.slow
 def test_a_poor_match_is_still_located(finder):
     pose = finder.locate(drawn((120, 120), [(bracket, 60, 50, 77, 1)]) + 200 * _noise((120, 120)))
     assert_poses(pose, [(bracket, 60, 50, 77, 1)], 1.5, 4)
@@ -96,6 +97,7 @@ def test_dtypes_and_layouts(convert):
     )
 
 
+@pytest.mark.slow
 def test_colour_tells_parts_apart():
     def tinted(image, channel):
         return np.stack([image if c == channel else 0 * image + 200 for c in range(3)], axis=-1)
@@ -105,6 +107,7 @@ def test_colour_tells_parts_apart():
     assert_poses(poses, PARTS[:1])
 
 
+@pytest.mark.slow
 def test_missing_samples(finder):
     frame, far = FRAMES[0].astype(float), FRAMES[0].astype(float)
     frame[30:36, 40:70] = far[85:, :9] = np.nan
@@ -117,6 +120,7 @@ def test_missing_samples(finder):
         gpuncc.PoseMatcher(TEMPLATE, nan_policy="raise").locate(far)
 
 
+@pytest.mark.slow
 def test_a_large_frame_is_searched_in_tiles_within_the_memory(rng):
     places = [(45 + 90 * i, 45 + 90 * j) for i, j in np.ndindex(9, 10)][::3]
     parts = [(bracket, *(p + rng.uniform(-9, 9, 2)), rng.uniform(-180, 180), 1) for p in places]

@@ -130,13 +130,13 @@ def test_a_mask_leaves_out_the_clutter(rng):
     assert len(gpuncc.PoseMatcher(template).find(frame, threshold=0.9).score) == 0
 
 
-def test_parts_that_touch_the_edge_are_found_and_cut_ones_on_request():
+@pytest.mark.parametrize("mode", ["valid", pytest.param("same", marks=pytest.mark.slow)])
+def test_parts_that_touch_the_edge_are_found_and_cut_ones_on_request(mode):
     whole = [(plate, 13.5, 120, 0, 1), (plate, 149.5, 13.5, 90, 1), (plate, 148, 208, 45, 1)]
     cut = (plate, 80, 228, 180, 1)
     frame, template = drawn((180, 240), [*whole, cut], 3), template_of(plate)
-    assert_poses(gpuncc.PoseMatcher(template).find(frame, threshold=0.9), whole, 0.5)
-    poses = gpuncc.PoseMatcher(template, mode="same").find(frame, threshold=0.9)
-    assert_poses(poses, [*whole, cut], 0.5)
+    poses = gpuncc.PoseMatcher(template, mode=mode).find(frame, threshold=0.9)
+    assert_poses(poses, whole if mode == "valid" else [*whole, cut], 0.5)
 
 
 @pytest.mark.parametrize("exhaustive", [False, True])
