@@ -52,7 +52,8 @@ def run(args: Namespace) -> None:
             if isinstance(found, Pose | Poses):
                 corner = found.center - (np.array(search.window) - 1) / 2
                 block = report.place(done + numbers, found.center)
-                block["angle"] = found.angle.round(_DECIMALS)
+                angle = found.angle.round(_DECIMALS)
+                block["angle"] = np.where(angle == -180, 180, angle)
                 block |= {"scale": found.scale.round(_DECIMALS), "score": found.score}
             else:
                 corner = found.position
