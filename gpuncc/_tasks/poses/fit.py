@@ -51,7 +51,7 @@ class LevelFit:
         place.wait()
 
     def __call__(self, image: PoseImage, poses: PoseRows, threshold: float = 0.0) -> PoseRows:
-        """The poses at their best, in any order. Some under `threshold` may be gone, or score NaN."""
+        """The poses at their best, in any order. Some under `threshold` are gone, or score NaN."""
         factors = frame_factors(self._level, poses.scale)
         return PoseRows.joined(
             self._bounded(image, factor, poses.rows(factors == factor), threshold)
