@@ -18,7 +18,7 @@ _PHOTOMETRIC, ORIENTATION, _INK_SET, _LUMA, _REFERENCE, _NO_DATA = 262, 274, 332
 
 
 @dataclass(frozen=True)
-class Appearance:
+class PageAppearance:
     """What is done to a page, whose axes end with rows, columns and any samples."""
 
     page: Any
@@ -28,7 +28,7 @@ class Appearance:
     no_data: float | None
 
     @staticmethod
-    def of(path: Path, page: Any) -> "Appearance":
+    def of(path: Path, page: Any) -> "PageAppearance":
         tiff, tags, kind = page.parent, page.tags, page.dtype.kind
         photometric = int(page.photometric) if _PHOTOMETRIC in tags else None
         # ImageJ's palette is a way of viewing the samples.
@@ -50,7 +50,7 @@ class Appearance:
         no_data = float(text.replace(",", ".")) if (text := tags.valueof(_NO_DATA)) else None
         if no_data is not None and kind != "f":
             warn(f"{path} marks samples of {no_data:g} as missing; leave them out with a mask")
-        return Appearance(
+        return PageAppearance(
             page,
             int(tags.valueof(ORIENTATION, 1)),
             photometric if photometric is not None and used.get(photometric) else None,

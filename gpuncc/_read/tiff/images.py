@@ -18,7 +18,7 @@ from gpuncc._read.keys import choose_key
 from gpuncc._read.lazy import Data, Decoded, Samples, deferred, require_memory
 from gpuncc._read.options import ReadOptions
 from gpuncc._read.stack import Stack
-from gpuncc._read.tiff.appearance import ORIENTATION, Appearance
+from gpuncc._read.tiff.appearance import ORIENTATION, PageAppearance
 from gpuncc._read.tiff.calibration import calibration
 
 # Kinds of series that tifffile makes up from the pages alone, with no description to go by.
@@ -34,7 +34,7 @@ def open_tiff(path: Path, options: ReadOptions) -> Stack:
         series, key = parts[0], parts[0].keyframe
         _require_described(path, [r.getMessage() for r in said if r.levelno < ERROR])
         shape, axes, pages = _layout(path, tiff, parts)
-        look = Appearance.of(path, key)
+        look = PageAppearance.of(path, key)
         # Where nothing describes a stack, each page has its own say in how it is shown.
         varied = len(parts) > 1 or series.kind in _UNDESCRIBED
         uniform = not varied or len({_tags(page.aspage()) for page in pages}) == 1
@@ -43,7 +43,7 @@ def open_tiff(path: Path, options: ReadOptions) -> Stack:
         letters = "".join(letters[axis] for axis in order)
         depth = len(shape) - len(key.shape)
 
-        def arranged(stored: Samples, look: Appearance = look, lead: int = 0) -> Samples:
+        def arranged(stored: Samples, look: PageAppearance = look, lead: int = 0) -> Samples:
             """`stored` lacks the `lead` axis that comes first in the result, if that is 1."""
             own = [axis - (lead and axis > order[0]) for axis in order[lead:]]
             stored = stored.transpose(own)
@@ -69,7 +69,7 @@ def open_tiff(path: Path, options: ReadOptions) -> Stack:
                 planes = _read_pages(path, tifffile, places[start:].reshape(-1, 2))
                 for _ in places[start:]:
                     own = [next(planes) for _ in range(places[0].size // 2)]
-                    shown = look if uniform else Appearance.of(path, own[0][0])
+                    shown = look if uniform else PageAppearance.of(path, own[0][0])
                     yield arranged(np.reshape([plane for _, plane in own], each), shown, 1)
 
             data = Decoded(path, len(places), decode_from)
