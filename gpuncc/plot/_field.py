@@ -64,7 +64,7 @@ def displacement(
         )
     check_choice("component", component, (None, *components(ndim)))
     scale = per_axis("spacing", 1 if spacing is None else spacing, ndim, is_size=True)
-    units = panels.Units(np.array(scale), None if spacing is None else unit)
+    units = panels.AxisUnits(np.array(scale), None if spacing is None else unit)
     field = in_units(field, scale)
     shown = None if reference is None else panels.viewable(reference, channel_axis, ndim)
     label = units.name or ("samples" if ndim == 1 else "pixels")
@@ -149,7 +149,7 @@ def _curves(
     field: Field,
     shown: panels.View | None,
     curves: dict[str, panels.Samples],
-    units: panels.Units,
+    units: panels.AxisUnits,
     figure: "Figure | None",
 ) -> "Figure":
     figure = panels.canvas(figure, 9, 5.5)

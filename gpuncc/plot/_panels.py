@@ -36,7 +36,7 @@ class View(NamedTuple):
         return len(self.shape)
 
 
-class Units(NamedTuple):
+class AxisUnits(NamedTuple):
     """The distance between samples on each axis, and its unit if it has one."""
 
     spacing: Samples

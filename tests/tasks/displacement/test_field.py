@@ -166,7 +166,7 @@ def test_a_field_that_cannot_fit_is_refused_before_any_work():
         ({"search": 8, "step": 8}, "lattice"),
         ({"search": 8, "points": np.argwhere(np.tri(40)) + 100}, "lattice"),
         ({"search": 8, "points": [[40, 40], [41, 41], [260, 250]]}, "each"),
-        ({"search": 100, "window": 64, "points": [[140, 150], [151, 143]]}, "pairs"),
+        ({"search": 48, "window": 128}, "lattice"),
         ({"search": 8, "step": 16, "part": "abs", "moved": 1j}, "pairs"),
     ],
 )
