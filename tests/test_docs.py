@@ -8,8 +8,10 @@ from pathlib import Path
 
 import pytest
 
+import gpuncc
+
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")])
 MODULES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for path in sorted((ROOT / "gpuncc").rglob("*.py"))
@@ -32,10 +34,24 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page):
+def test_examples_run(page, tmp_path):
     namespace = {"__name__": "example"}
     for code in examples(page):
         exec(compile(code, str(page), "exec"), namespace)
+    if page.parent.name == "recipes":
+        assert (tmp_path / f"{page.stem}.png").exists()
+        assert f"](../images/{page.stem}.png)" in page.read_text(encoding="utf-8")
+
+
+def public_items():
+    for module in (gpuncc, gpuncc.plot, gpuncc.compat):
+        for item in filter(callable, (getattr(module, name) for name in module.__all__)):
+            yield pytest.param(item, id=f"{module.__name__}.{item.__name__}")
+
+
+@pytest.mark.parametrize("item", list(public_items()))
+def test_every_public_name_has_an_example(item):
+    assert ">>> " in item.__doc__
 
 
 @pytest.mark.parametrize("name", MODULES)
@@ -49,3 +65,10 @@ def test_docstring_examples(name):
 def test_links(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_version_is_the_same_everywhere():
+    assert f"\nversion: {gpuncc.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert (
+        re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[0] == gpuncc.__version__
+    )
