@@ -48,6 +48,8 @@ HABITS, NOVICE = 2.0, 1.0
 # A target is partly covered if its template falls short by DENT, while one half of it falls short
 # by under INTACT as much. Under CLEAR, the noise of a half's score would mimic that.
 DENT, INTACT, CLEAR = 0.12, 0.15, 0.8
+# How many windows the edge of a cover may have pushed the template's peak from that of the half.
+BIAS = 3
 # Under this share of the usual score, a target with no step limit may have jumped.
 DOUBT = 0.9
 # A first glance covers this many windows each way from the predicted one. It settles the frame if
@@ -149,8 +151,8 @@ class Surroundings(Protocol):
     ) -> Sighting:
         """The peak of the first key that scores over `least` at `index`, or else UNSCORED."""
 
-    def best_half(self, wanted: Any, index: list[Any]) -> Any:
-        """The best score of the template's two halves along each axis."""
+    def best_half(self, wanted: Any, low: list[Any], high: list[Any]) -> Sighting:
+        """The best peak among those of the template's two halves along each axis."""
 
     def score(self, index: list[Any]) -> Any:
         """The score to report: exact, and NaN where the definition's is."""
@@ -249,8 +251,10 @@ def decide(
     # What slides over a target does so a little at a time, and the recent look would go with it.
     dent = 1 - first.score / was.usual
     suspect = measured & (was.usual > CLEAR) & (dent > DENT) & (wary | (shortfall > DENT + leeway))
-    covered = suspect & (1 - view.best_half(suspect, first.index) / was.usual < INTACT * dent)
-    placed, anchored = _either(xp, covered, first, placed), anchored | covered
+    half = view.best_half(suspect, *_near(xp, first.index, [BIAS] * len(low), low, high))
+    covered = suspect & half.top & (1 - half.score / was.usual < INTACT * dent)
+    placed = _either(xp, covered, half._replace(score=first.score), placed)
+    anchored = anchored & (covered ^ True)
     matched = xp.where(covered, dent <= 1 - STAYS, matched)
     matched = (matched | (order == Order.TAKE)) & (order != Order.REFUSE)
 
@@ -306,18 +310,11 @@ def _place(
     def whole(position: list[Any]) -> list[Any]:
         return [_clip(xp, xp.nearest(x), low[a], high[a]) for a, x in enumerate(position)]
 
-    def around(radii: Any) -> tuple[list[Any], list[Any]]:
-        axes = list(zip(index, radii, low, high, strict=True))
-        return (
-            [xp.maximum(i - r, least) for i, r, least, _ in axes],
-            [xp.minimum(i + r, most) for i, r, _, most in axes],
-        )
-
     recent = view.peak(RECENT, low, high)
     margin = xp.where(_gap(xp, adapted, recent)[1] < CLOSE / 2, 0.0, MARGIN)
     recent = _either(xp, adapted.score > recent.score + margin, adapted, recent)
     index, level = whole(recent.position), recent.score
-    here, near = view.at(index), view.peak(FIRST, *around(limits.reach))
+    here, near = view.at(index), view.peak(FIRST, *_near(xp, index, limits.reach, low, high))
     # In heavy noise the recent look, which is as noisy as the frame, may peak anywhere.
     near = _either(xp, first.score > xp.maximum(level, near.score) + MARGIN, first, near)
     gap, distance = _gap(xp, near, recent)
@@ -333,7 +330,7 @@ def _place(
     share = xp.where(draws, drawn, xp.where(alike, PULL, 0.0))
 
     unheld = (anchored | draws | alike) ^ True
-    key = view.key_peak(unheld, index, ALIKE * level, *around([1] * len(index)))
+    key = view.key_peak(unheld, index, ALIKE * level, *_near(xp, index, [1] * len(low), low, high))
     keyed = key.score > UNSCORED
     key_share = xp.where(keyed & key.top, xp.where(key.score > SAME * level, 1.0, PULL), 0.0)
     position = [
@@ -346,6 +343,15 @@ def _place(
     placed = _either(xp, anchored, near, Sighting(level, recent.top, index, position))
     placed = placed._replace(score=reduce(xp.maximum, [level, template, key.score]))
     return placed, template, anchored, unheld & (keyed ^ True) & (here <= ALIKE * level)
+
+
+def _near(xp: Any, index: Any, radii: Any, low: Any, high: Any) -> tuple[list[Any], list[Any]]:
+    """The part of a box that is within `radii` of `index`."""
+    axes = list(zip(index, radii, low, high, strict=True))
+    return (
+        [xp.maximum(i - r, least) for i, r, least, _ in axes],
+        [xp.minimum(i + r, most) for i, r, _, most in axes],
+    )
 
 
 def _gap(xp: Any, to: Sighting, origin: Sighting) -> tuple[list[Any], Any]:

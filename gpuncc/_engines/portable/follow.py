@@ -122,13 +122,14 @@ class _HostView:
                 return self._best(look, scores, low)
         return Sighting(UNSCORED, False, low, low)
 
-    def best_half(self, wanted: bool, index: list[int]) -> float:
-        best, window = UNSCORED, self._problem.window
+    def best_half(self, wanted: bool, low: list[int], high: list[int]) -> Sighting:
+        peaks, window = [Sighting(UNSCORED, False, low, low)], self._problem.window
         for m, where in zip(window, np.indices(window, sparse=True), strict=True):
-            for half in (where < m // 2, where >= m // 2) if wanted and m > 1 else ():
-                score = self._scores(self._looks[FIRST], self._weights * half, index, share=0.5)
-                best = float(np.fmax(best, score.item()))
-        return best
+            for half in (where < m // 2, where >= m // 2) if wanted else ():
+                box = np.subtract(low, 1), np.subtract(high, low) + 3
+                scores = self._scores(self._looks[FIRST], self._weights * half, *box, share=0.5)
+                peaks.append(self._best(FIRST, scores, low))
+        return max(peaks, key=lambda peak: peak.score)
 
     def score(self, index: list[int]) -> float:
         # The nearest window of the map may lie beyond the patch.

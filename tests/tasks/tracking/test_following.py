@@ -108,11 +108,13 @@ def test_a_decoy_that_comes_as_the_target_goes_is_refused(rng):
     assert_right_or_lost(position, scene.path, scene.hidden)
 
 
-@pytest.mark.parametrize("bar", ["flat", "textured"])
+@pytest.mark.parametrize("bar", ["flat", "textured", "loud"])
 def test_a_target_that_passes_behind_a_bar_is_not_left_on_it(rng, follow, bar):
     texture, path = speckle(rng, (50, 140), 1.5), np.array([(12, 4 + 2 * t) for t in range(45)])
     frames = np.float32([np.roll(texture, 2 * t, axis=1) for t in range(45)])
-    frames[..., 50:76] = 2 if bar == "flat" else speckle(rng, (50, 26), 1.5)
+    frames[..., 50:76] = (
+        4 if bar == "flat" else speckle(rng, (50, 26), 1.5) * (3 if bar == "loud" else 1)
+    )
     frames += 0.1 * rng.standard_normal(frames.shape, np.float32)
     error = follow(frames, frames[0][box(path[0], (24, 24))], start=path[0], max_step=4) - path
     clear = (path[:, 1] <= 26) | (path[:, 1] >= 76)

@@ -186,16 +186,23 @@ class _KernelView:
             self._score_box([look], [scores], self._local(low, -1), self._local(high, 2))
         return self._best(found, look, scores, low, high)
 
-    def best_half(self, wanted: Value, index: list[Value]) -> Value:
-        best, window = Variable(UNSCORED), self._canvas.patch.moved(self._local(index))
-        for axis, m in enumerate(self._window):
-            for side in loop(select(wanted & (m > 1), 2, 0)):
-                low, stop = [0] * self._ndim, list(self._window)
-                low[axis], stop[axis] = side * (m // 2), select(side > 0, m, m // 2)
-                box = tuple(low), tuple(stop)
-                score = self._part(self._look(FIRST), window, *box, 0.5)
-                best.set(jit.maximum(score, best))
-        return best.get()
+    def best_half(self, wanted: Value, low: list[Value], high: list[Value]) -> Sighting:
+        """The best half is found by its score, and then mapped once more for its peak."""
+        chosen, best, count = Variable(0), Variable(UNSCORED), 2 * self._ndim
+        for turn in loop(select(wanted, count + 1, 0)):
+            half = select(turn < count, turn, chosen)
+            first, stop = [], []
+            for axis, m in enumerate(self._window):
+                first.append(select(half == 2 * axis + 1, m // 2, 0))
+                stop.append(select(half == 2 * axis, m // 2, m))
+            for at in points(self._local(low, -1), self._local(high, 2)):
+                window = self._canvas.patch.moved(at)
+                score = self._part(self._look(FIRST), window, tuple(first), tuple(stop), 0.5)
+                self._maps[KEYS][dot(at, strides_of(self._canvas.shape)[1:])] = score
+            score = self._best(wanted, FIRST, self._maps[KEYS], low, high).score
+            chosen.set(select(score > best, half, chosen))
+            best.set(jit.maximum(score, best))
+        return self._best(wanted, FIRST, self._maps[KEYS], low, high)
 
     def score(self, index: list[Value]) -> Value:
         call, canvas, score = self._call, self._canvas, Variable(0.0)

@@ -18,7 +18,9 @@ DEVICE Int3 lesser(Int3 a, Int3 b) { return {min(a.z, b.z), min(a.y, b.y), min(a
 DEVICE Int3 greater(Int3 a, Int3 b) { return {max(a.z, b.z), max(a.y, b.y), max(a.x, b.x)}; }
 DEVICE Int3 clamped(Int3 at, Int3 low, Int3 high) { return lesser(greater(at, low), high); }
 DEVICE int apart(Int3 a, Int3 b) { return abs(a.z - b.z) + abs(a.y - b.y) + abs(a.x - b.x); }
-DEVICE Int3 along(int axis, int n) { return {axis == 0 ? n : 0, axis == 1 ? n : 0, axis == 2 ? n : 0}; }
+DEVICE Int3 along(int axis, int n) {
+    return {axis == 0 ? n : 0, axis == 1 ? n : 0, axis == 2 ? n : 0};
+}
 DEVICE int item(Int3 v, int axis) { return axis == 0 ? v.z : axis == 1 ? v.y : v.x; }
 
 // It lies in shared memory, which spares the registers.
@@ -51,8 +53,8 @@ enum Sample { USABLE, MISSING, SPOILT };
 DEVICE Sample state_of(const Target& t, Int3 at) {
     if (apart(at, clamped(at, {0, 0, 0}, t.of.frame - Int3{1, 1, 1}))) return MISSING;
     if (t.present && !t.present[t.start + t.flat(at)]) return MISSING;
-    ROLLED for (int c = 0; c < t.of.channels; ++c)
-        if (!is_finite(t.key(c, at), t.format)) return SPOILT;
+    ROLLED for (int c = 0; c < t.of.channels;
+                ++c) if (!is_finite(t.key(c, at), t.format)) return SPOILT;
     return USABLE;
 }
 
@@ -103,7 +105,8 @@ DEVICE void cut(Target& t) {
             patch[i] = fmax(-LOUDEST, fmin(value, LOUDEST));
         });
         __syncthreads();
-        const float mean = mean_of(t, [&](Int3 at) { return patch[ravel(own - t.origin + at, t.size)]; });
+        const float mean =
+            mean_of(t, [&](Int3 at) { return patch[ravel(own - t.origin + at, t.size)]; });
         ROLLED for (int i = threadIdx.x; i < volume(t.size); i += blockDim.x) patch[i] -= mean;
     }
     __syncthreads();
@@ -119,7 +122,8 @@ DEVICE T weighted(const Target& t, Int3 first, Int3 shape, T share, Read sample,
         n = 0;
         walk(Warp::rank(), volume(shape), 32, shape, [&](int, Int3 at) {
             const int i = ravel(first + at, t.padded());
-            const T w = t.weights[i], a = sample(c, first + at), b = tap(c * volume(t.padded()) + i);
+            const T w = t.weights[i], a = sample(c, first + at),
+                    b = tap(c * volume(t.padded()) + i);
             if (w > 0 && !isnan(a) && !isnan(b))
                 n += w, f += w * a, g += w * b, ff += w * a * a, gg += w * b * b, fg += w * a * b;
         });
@@ -135,33 +139,26 @@ DEVICE T weighted(const Target& t, Int3 first, Int3 shape, T share, Read sample,
     return fmax(T(-1), fmin(cross / (sqrt(spread) * sqrt(own_spread)), T(1)));
 }
 
-DEVICE float part_score(const Target& t, int look, Int3 index, Int3 first, Int3 shape, float share) {
-    const float *window = t.patch + ravel(index - t.origin, t.size), *taps = t.look(look);
-    const Int3 size = t.size;
-    return weighted(
-        t, first, shape, share, [&](int c, Int3 at) { return window[c * volume(size) + ravel(at, size)]; },
-        [&](int i) { return taps[i]; });
-}
-
-// Fills the map of a look, from window `low` to `high`. Keys share one map.
-DEVICE void score_box(const Target& t, int look, Int3 low, Int3 high) {
-    const Int3 box = high - low + Int3{1, 1, 1};
+// Fills the map of a look, from window `low` to `high`. Keys share one map, which the template's
+// halves use too: `half` is twice the axis, plus 1 for the far half.
+DEVICE void score_box(const Target& t, int look, Int3 low, Int3 high, int half = -1) {
+    const Int3 box = high - low + Int3{1, 1, 1}, size = t.size;
+    const int m = half < 0 ? 0 : item(t.of.window, half / 2);
+    const Int3 first = along(half / 2, half % 2 * (m / 2));
+    const Int3 shape = t.of.window - along(half / 2, half % 2 ? m / 2 : m - m / 2);
+    const float* taps = t.look(half < 0 ? look : FIRST);
     __syncthreads();
-    walk(threadIdx.x / 32, volume(box), blockDim.x / 32, box, [&](int, Int3 at) {
-        const float score = part_score(t, look, low + at, {0, 0, 0}, t.of.window, 1);
-        if (Warp::rank() == 0) t.map(look)[ravel(low + at - t.origin, t.shape)] = score;
+    walk(threadIdx.x / 32, volume(box), blockDim.x / 32, box, [&](int, Int3 index) {
+        const float* window = t.patch + ravel(low + index - t.origin, size);
+        const auto sample = [&](int c, Int3 at) {
+            return window[c * volume(size) + ravel(at, size)];
+        };
+        const float share = half < 0 ? 1 : 0.5f;
+        const float score =
+            weighted(t, first, shape, share, sample, [&](int i) { return taps[i]; });
+        if (Warp::rank() == 0) t.map(look)[ravel(low + index - t.origin, t.shape)] = score;
     });
     __syncthreads();
-}
-
-DEVICE float best_half(const Target& t, Int3 index) {
-    float best = UNSCORED;
-    ROLLED for (int half = threadIdx.x / 32; half < 6; half += blockDim.x / 32) {
-        const int m = item(t.of.window, half / 2), from = half % 2 * (m / 2);
-        const Int3 shape = t.of.window - along(half / 2, half % 2 ? m / 2 : m - m / 2);
-        if (m > 1) best = fmax(part_score(t, FIRST, index, along(half / 2, from), shape, 0.5f), best);
-    }
-    return max_over<Block>(best);
 }
 
 // The score to report, in double and from the frame itself.

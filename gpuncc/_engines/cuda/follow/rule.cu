@@ -28,7 +28,9 @@ DEVICE void store(double* v, int ndim, Int3 whole, Offset rest = {0, 0, 0}) {
     if (ndim > 1) v[ndim - 2] = whole.y + double(rest.y);
     v[ndim - 1] = whole.x + double(rest.x);
 }
-DEVICE double* offset_of(const Target& t, int look) { return t.notes + NOTES + (2 + look) * t.of.ndim; }
+DEVICE double* offset_of(const Target& t, int look) {
+    return t.notes + NOTES + (2 + look) * t.of.ndim;
+}
 
 // Its position is `index` plus `rest`.
 struct Sighting {
@@ -44,7 +46,8 @@ DEVICE Offset gap(const Sighting& to, const Sighting& from) {
 
 // The same position, from the nearest window of the box.
 DEVICE Sighting whole(const Target& t, Sighting s) {
-    const Int3 by = {int(floor(s.rest.z + 0.5f)), int(floor(s.rest.y + 0.5f)), int(floor(s.rest.x + 0.5f))};
+    const Int3 by = {int(floor(s.rest.z + 0.5f)), int(floor(s.rest.y + 0.5f)),
+                     int(floor(s.rest.x + 0.5f))};
     const Int3 index = clamped(s.index + by, t.low, t.high);
     return {s.score, s.top, index, moved(s.rest, 1, as_offset(s.index - index))};
 }
@@ -53,28 +56,45 @@ DEVICE float score_at(const Target& t, int look, Int3 index) {
     return t.map(look)[ravel(index - t.origin, t.shape)];
 }
 
-DEVICE Sighting peak(const Target& t, int look, Int3 low, Int3 high) {
+DEVICE Sighting peak(const Target& t, int look, Int3 low, Int3 high, bool is_half = false) {
     const Int3 box = high - low + Int3{1, 1, 1};
     Best best;
     walk(threadIdx.x, volume(box), blockDim.x, box, [&](int i, Int3 at) {
-        best.offer(rank_of(score_at(t, look, low + at)) - float(TIE) * apart(low + at, t.centre), i);
+        best.offer(rank_of(score_at(t, look, low + at)) - float(TIE) * apart(low + at, t.centre),
+                   i);
     });
     const Int3 index = low + unravel(best.over<Block>().index, box);
     const auto beside = [&](Int3 by) {
         // As in `locate`, a window at the edge of the map has no neighbour beyond it.
-        UNROLLED for (int a = 0; a < 3; ++a)
-            if (item(by, a) && (a < 3 - t.of.ndim || item(index, a) == (item(by, a) > 0 ? item(t.of.last, a) : 0)))
-                return not_a_number();
+        UNROLLED for (int a = 0; a < 3;
+                      ++a) if (item(by, a) &&
+                               (a < 3 - t.of.ndim ||
+                                item(index, a) == (item(by, a) > 0 ? item(t.of.last, a)
+                                                                   : 0))) return not_a_number();
         return score_at(t, look, index + by);
     };
     const float middle = score_at(t, look, index);
     bool top = true;
-    ROLLED for (int i = 0; i < 27; ++i)
-        top &= !(beside(unravel(i, {3, 3, 3}) - Int3{1, 1, 1}) > middle + float(TIE) * t.of.ndim);
+    ROLLED for (int i = 0; i < 27; ++i) top &=
+        !(beside(unravel(i, {3, 3, 3}) - Int3{1, 1, 1}) > middle + float(TIE) * t.of.ndim);
     double fit[3];
-    quadric_vertex([&](int a, int i, int b, int j) { return beside(along(a, i) + along(b, j)); }, fit);
+    quadric_vertex([&](int a, int i, int b, int j) { return beside(along(a, i) + along(b, j)); },
+                   fit);
     const Offset rest = {float(fit[0]), float(fit[1]), float(fit[2])};
+    if (is_half) return {rank_of(middle), top, index, rest};
     return {rank_of(middle), top, index, moved(rest, 1, load(offset_of(t, look), t.of.ndim))};
+}
+
+DEVICE Sighting best_half(const Target& t, Int3 index) {
+    const Int3 low = greater(index - t.each(BIAS), t.low),
+               high = lesser(index + t.each(BIAS), t.high);
+    Sighting best = {UNSCORED, false, low, {0, 0, 0}};
+    ROLLED for (int half = 6 - 2 * t.of.ndim; half < 6; ++half) {
+        score_box(t, KEYS, low - t.each(1), high + t.each(1), half);
+        const Sighting found = peak(t, KEYS, low, high, true);
+        if (found.score > best.score) best = found;
+    }
+    return best;
 }
 
 struct Placing {
@@ -95,14 +115,17 @@ DEVICE Placing place(const Target& t) {
     }
     __syncthreads();
     const float margin = length(gap(peaks[ADAPTED], peaks[RECENT])) < CLOSE / 2 ? 0 : MARGIN;
-    const Sighting recent = whole(t, peaks[peaks[ADAPTED].score > peaks[RECENT].score + margin ? ADAPTED : RECENT]);
+    const Sighting recent =
+        whole(t, peaks[peaks[ADAPTED].score > peaks[RECENT].score + margin ? ADAPTED : RECENT]);
     const Int3 index = recent.index;
     const float level = recent.score, here = rank_of(score_at(t, FIRST, index));
-    Sighting near = peak(t, FIRST, greater(index - t.of.reach, t.low), lesser(index + t.of.reach, t.high));
+    Sighting near =
+        peak(t, FIRST, greater(index - t.of.reach, t.low), lesser(index + t.of.reach, t.high));
     if (peaks[FIRST].score > fmax(level, near.score) + float(MARGIN)) near = peaks[FIRST];
     const float distance = length(gap(near, recent)), gain = near.score - here;
-    const bool close = distance < float(CLOSE), better = near.score > level + float(MARGIN);
-    const bool anchored = near.score > level + float(GAIN) || (close && near.score > float(SAME) * level);
+    const bool close = distance<float(CLOSE), better = near.score> level + float(MARGIN);
+    const bool anchored =
+        near.score > level + float(GAIN) || (close && near.score > float(SAME) * level);
     const bool gains = gain > fmin(float(GAIN), (1 - near.score) / 2) * (near.top ? 1 : 0.5f);
     const float own = close || anchored ? near.score : here;
 
@@ -124,16 +147,20 @@ DEVICE Placing place(const Target& t) {
         }
         novel = look == end && here <= float(ALIKE) * level;
         if (look < end) {
-            const Int3 low = greater(index - t.each(1), t.low), high = lesser(index + t.each(1), t.high);
+            const Int3 low = greater(index - t.each(1), t.low),
+                       high = lesser(index + t.each(1), t.high);
             score_box(t, look, low - t.each(1), high + t.each(1));
             const Sighting key = peak(t, look, low, high);
-            if (key.top) placed.rest = moved(placed.rest, key.score > float(SAME) * level ? 1 : PULL, gap(key, recent));
+            if (key.top)
+                placed.rest = moved(placed.rest, key.score > float(SAME) * level ? 1 : PULL,
+                                    gap(key, recent));
             placed.score = fmax(level, key.score);
         }
     }
     if (!anchored) {
         placed = whole(t, placed);
-        placed.rest = {clip(placed.rest.z, -0.5f, 0.5f), clip(placed.rest.y, -0.5f, 0.5f), clip(placed.rest.x, -0.5f, 0.5f)};
+        placed.rest = {clip(placed.rest.z, -0.5f, 0.5f), clip(placed.rest.y, -0.5f, 0.5f),
+                       clip(placed.rest.x, -0.5f, 0.5f)};
     }
     placed.score = fmax(placed.score, fmax(level, own));
     return {placed, peaks[FIRST], peaks[ADAPTED].score, own, anchored, novel};
@@ -166,15 +193,16 @@ DEVICE void learn(const Target& t, Sighting placed, bool keeps, bool blends) {
         const float rate = pass == 2 ? t.of.adapt : 1;
         if (pass == 2) {
             float *old = t.look(ADAPTED), *fresh = t.look(RECENT);
-            ROLLED for (int i = threadIdx.x; i < t.of.channels * volume(t.padded()); i += blockDim.x)
-                if (!isnan(fresh[i])) old[i] += rate * (fresh[i] - old[i]);
+            ROLLED for (int i = threadIdx.x; i < t.of.channels * volume(t.padded());
+                        i += blockDim.x) if (!isnan(fresh[i])) old[i] += rate * (fresh[i] - old[i]);
             window = old;
             __syncthreads();
         }
         const bool holes = keep(t, window, pass == 2 ? t.padded() : t.size, t.look(look));
         if (threadIdx.x == 0) {
             const Offset old = load(offset_of(t, look), ndim);
-            store(offset_of(t, look), ndim, {0, 0, 0}, moved(old, rate, moved(placed.rest, -1, old)));
+            store(offset_of(t, look), ndim, {0, 0, 0},
+                  moved(old, rate, moved(placed.rest, -1, old)));
             offset_of(t, LOOKS)[look] = holes;
         }
     }
@@ -197,9 +225,17 @@ DEVICE Progress follow_frame(Target& t, bool glance, double* row) {
     const float leeway = float(HABITS) * habit + float(NOVICE) / fmax(seen * seen, 4.0f);
     const float share = wary && measured ? RETURNS : STAYS;
     bool matched = p.placed.score >= share * usual && shortfall <= 1 - share + leeway;
-    const bool suspect = measured && usual > float(CLEAR) && dent > float(DENT) && (wary || shortfall > float(DENT) + leeway);
-    const bool covered = suspect && 1 - best_half(t, p.first.index) / usual < float(INTACT) * dent;
-    if (covered) p.placed = p.first, p.anchored = true, matched = dent <= float(1 - STAYS);
+    const bool suspect = measured && usual > float(CLEAR) && dent > float(DENT) &&
+                         (wary || shortfall > float(DENT) + leeway);
+    bool covered = false;
+    if (suspect) {
+        const Sighting half = best_half(t, p.first.index);
+        covered = half.top && 1 - half.score / usual < float(INTACT) * dent;
+        if (covered) {
+            p.placed = {p.first.score, half.top, half.index, half.rest};
+            p.anchored = false, matched = dent <= float(1 - STAYS);
+        }
+    }
     matched = (matched || order == TAKE) && order != REFUSE;
 
     const Int3 index = p.placed.index, in_map = clamped(index, {0, 0, 0}, t.of.last);
@@ -212,7 +248,11 @@ DEVICE Progress follow_frame(Target& t, bool glance, double* row) {
     if (glance && !(found && p.placed.top && usual_match && !suspect)) return UNSURE;
     if (threadIdx.x == 0) {
         row[SCORE] = score, row[BEST] = best, row[ANCHORED] = p.anchored, row[TOP] = p.placed.top;
-        row[OUTCOME] = t.is_spoilt ? SPOILT_FRAME : found ? FOUND : !matched ? MISSED : inside ? FOLLOWED : OUTSIDE;
+        row[OUTCOME] = t.is_spoilt ? SPOILT_FRAME
+                       : found     ? FOUND
+                       : !matched  ? MISSED
+                       : inside    ? FOLLOWED
+                                   : OUTSIDE;
         store(row + COLUMNS, t.of.ndim, index);
         store(row + COLUMNS + t.of.ndim, t.of.ndim, index, p.placed.rest);
     }
