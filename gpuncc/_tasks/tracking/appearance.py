@@ -30,7 +30,7 @@ _ANCHOR_SHARE = 0.7
 _FALL = 0.25
 
 
-class Appearance:
+class AdaptingTemplates:
     """`search` has the templates as they are now."""
 
     def __init__(self, settings: TrackOptions, geometry: TrackGeometry) -> None:

@@ -13,7 +13,7 @@ from gpuncc._plan.arguments import per_axis
 from gpuncc._plan.job import working_precision
 from gpuncc._plan.options import SearchKeywords
 from gpuncc._records import Track
-from gpuncc._tasks.tracking.appearance import Appearance
+from gpuncc._tasks.tracking.appearance import AdaptingTemplates
 from gpuncc._tasks.tracking.following import Following
 from gpuncc._tasks.tracking.paths import best_paths
 from gpuncc._tasks.tracking.settings import TrackOptions
@@ -123,7 +123,7 @@ def _follow(stream: FrameStream, settings: TrackOptions) -> tuple[Peaks, Array]:
 
 def _best_of_each_frame(stream: FrameStream, settings: TrackOptions) -> Peaks:
     place, targets = stream.first.place, stream.geometry.targets
-    appearance, parts = Appearance(settings, stream.geometry), []
+    appearance, parts = AdaptingTemplates(settings, stream.geometry), []
     for clip in stream.clips(1 if settings.adapt else stream.clip_length):
         search = appearance.search
         index, position, score = search.best(clip)

@@ -23,6 +23,7 @@ def test_follows_a_target_that_changes_completely(rng, follow):
 
 
 @pytest.mark.parametrize("adapt", [0.3, 1])
+@pytest.mark.slow
 def test_does_not_drift_off_a_slow_noisy_target(rng, follow, adapt):
     scene = morphing(rng, 120, change=0, speed=(0.11, 0.04), noise=0.3)
     error = follow(scene.frames, scene.template, adapt=adapt, subpixel=None) - scene.path
@@ -40,6 +41,7 @@ def test_does_not_learn_what_hides_the_target(rng, follow, min_score):
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
+@pytest.mark.slow
 def test_is_blind_to_brightness_and_contrast(rng, follow, scale):
     scene = morphing(rng, 12, change=0.05, speed=(0.3, 0.2))
     gain = scale * rng.uniform(1, 50, (12, 1, 1))

@@ -56,6 +56,7 @@ def test_a_pan_off_one_of_several_like_objects_and_back(rng, follow, layout, max
     assert_right_or_lost(follow(frames, template, start=path[0], max_step=max_step), path, hidden)
 
 
+@pytest.mark.slow
 def test_a_pan_off_a_coin_and_back(rng, follow):
     from skimage.data import coins
 
@@ -117,7 +118,8 @@ def test_a_target_that_passes_behind_a_bar_is_not_left_on_it(rng, follow, bar):
     )
     frames += 0.1 * rng.standard_normal(frames.shape, np.float32)
     error = follow(frames, frames[0][box(path[0], (24, 24))], start=path[0], max_step=4) - path
-    clear = (path[:, 1] <= 26) | (path[:, 1] >= 76)
+    # The fit reads one more window on each side.
+    clear = (path[:, 1] < 26) | (path[:, 1] > 76)
     assert abs(error[clear]).max() < 0.3
     assert np.nanmax(abs(error)) < 1.5
 
@@ -172,6 +174,7 @@ def test_a_track_that_is_all_lost_says_why(rng, spoil, options, cause):
         assert gpuncc.track(scene.frames + spoil, scene.template, **options).lost.all()
 
 
+@pytest.mark.slow
 def test_a_tracker_takes_spacing_and_a_frame_mask_as_track_does(rng):
     scene = staged(rng, [(5, 5 + t) for t in range(6)], (40, 40), (16, 16), noise=0.1)
     scene.frames[:, 12] = 1000

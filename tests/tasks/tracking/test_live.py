@@ -18,6 +18,7 @@ def positions(tracker, frames):
 @pytest.mark.parametrize("subpixel", [None, "fit", "refine"])
 @pytest.mark.parametrize("mode", ["valid", "full"])
 @pytest.mark.parametrize("max_step", [None, 2])
+@pytest.mark.slow
 def test_agrees_with_locate(rng, subpixel, mode, max_step):
     path = np.clip(np.arange(-3, 30)[:, None] * [2, 1] + [0, 40], 0, (48, 56))
     scene = staged(rng, path, (60, 70), (12, 14), noise=0.2)
@@ -33,6 +34,7 @@ def test_agrees_with_locate(rng, subpixel, mode, max_step):
 
 
 @pytest.mark.parametrize("ndim", [1, 2, 3])
+@pytest.mark.slow
 def test_distant_decoys_do_not_pull_it_away(ndim):
     scene = cluttered(1, ndim, length=15)
     tracker = gpuncc.Tracker(scene.template, start=scene.path[0], max_step=2, subpixel=None)
@@ -55,6 +57,7 @@ def test_only_looks_near_the_target(rng):
     np.testing.assert_array_equal(positions(tracker, scene.frames), scene.path)
 
 
+@pytest.mark.slow
 def test_prediction_keeps_up_with_a_target_that_speeds_up_or_turns_round(rng):
     path = np.cumsum([30, 2, -2, 2, -2, 0, 2, 4, 6, 8, 10, 12, 14, 16, 16, 0, -2])[:, None]
     scene = staged(rng, path, (600,), (150,), decoys=dict.fromkeys(range(17), (450,)))
@@ -77,6 +80,7 @@ def test_searches_the_whole_frame_once_lost(rng, min_score, max_step):
     np.testing.assert_allclose(position[~scene.hidden], scene.path[~scene.hidden], atol=0.3)
 
 
+@pytest.mark.slow
 def test_a_broad_peak_beyond_the_default_search_is_not_cut_short():
     x = np.arange(400.0)
     frames = np.exp(-(((x - np.array([[100], [125]])) / 60) ** 2))
@@ -84,6 +88,7 @@ def test_a_broad_peak_beyond_the_default_search_is_not_cut_short():
     assert positions(tracker, frames).tolist() == [[80], [105]]
 
 
+@pytest.mark.slow
 def test_each_of_several_templates_is_lost_and_found_on_its_own(rng):
     texture, corners = speckle(rng, (80, 80), 0.6), np.array([(0, 2), (40, 50)])
     frames = np.array([np.roll(texture, t, axis=0) for t in range(6)])
@@ -97,6 +102,7 @@ def test_each_of_several_templates_is_lost_and_found_on_its_own(rng):
     np.testing.assert_array_equal(positions(tracker, frames), truth)
 
 
+@pytest.mark.slow
 def test_colour_and_masks(rng):
     texture = speckle(rng, (50, 50, 3))
     tracker = gpuncc.Tracker(texture[10:22, 10:22], channel_axis=-1, max_step=2, subpixel=None)
@@ -112,6 +118,7 @@ def test_colour_and_masks(rng):
 
 
 @pytest.mark.parametrize("library", ["strict", "torch"])
+@pytest.mark.slow
 def test_results_stay_on_the_frames_device(rng, library):
     texture = speckle(rng, (60, 60), 1.5)
     tracker = gpuncc.Tracker(texture[10:30, 10:30], max_step=2, adapt=0.1, subpixel="refine")

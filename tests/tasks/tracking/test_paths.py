@@ -81,6 +81,7 @@ def tight_history(monkeypatch, short_blocks):
 @pytest.mark.usefixtures("either_code", "tight_history")
 @pytest.mark.parametrize("step", [0, 1])
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_forgotten_paths_are_found_again_in_frames_that_can_be_reread(seed, step):
     frames, template = late_winner(np.random.default_rng(seed))
     track = gpuncc.track(frames, template, max_step=step, subpixel=None)
@@ -97,12 +98,14 @@ def long_decoy(rng, monkeypatch):
 
 
 @pytest.mark.usefixtures("either_code")
+@pytest.mark.slow
 def test_a_visible_target_is_not_forgotten_however_far_it_trails(long_decoy):
     track = gpuncc.track(iter(long_decoy.frames), long_decoy.template, max_step=2)
     np.testing.assert_allclose(track.position, long_decoy.path, atol=0.3)
 
 
 @pytest.mark.parametrize("adapt", [0, 0.01])
+@pytest.mark.slow
 def test_a_miss_among_the_contenders_costs_one_more_pass(long_decoy, adapt, monkeypatch):
     monkeypatch.setattr(trellis, "_LATTICE_STEPS", 300)
     passes, forward = [], solve._Solver.forward
@@ -115,6 +118,7 @@ def test_a_miss_among_the_contenders_costs_one_more_pass(long_decoy, adapt, monk
 
 @pytest.mark.parametrize("shape", [(300, 90), (70, 21, 19), (5, 5000), (700, 5)])
 @pytest.mark.parametrize("step", [0, 1, 5, 40])
+@pytest.mark.slow
 def test_compiled_and_portable_trellises_agree_across_bands(rng, shape, step):
     scores = np.round(rng.uniform(-1, 1, (7, *shape)), 1).astype(np.float32)
     steps = tuple(min(step, n - 1) for n in shape)
@@ -163,6 +167,7 @@ def test_rebased_totals_give_the_same_path(rng, monkeypatch):
     assert_is_best(track, oracle(frames, template), [2])
 
 
+@pytest.mark.slow
 def test_totals_do_not_overflow_in_a_long_sequence():
     frames = np.broadcast_to(np.float32([2, 0, 1, 0, 1, 2]), (2**18 + 2000, 6)).copy()
     frames[0] = 0
@@ -174,6 +179,7 @@ def test_totals_do_not_overflow_in_a_long_sequence():
 @pytest.mark.parametrize("ndim", [1, 2, 3])
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("starts", [False, True])
+@pytest.mark.slow
 def test_no_wrong_frame_among_noise_decoys_and_occlusions(seed, ndim, feed, starts):
     scene = cluttered(seed, ndim)
     truth = np.where(scene.hidden[:, None], np.nan, scene.path)
@@ -261,6 +267,7 @@ def test_fractional_and_infinite_steps(rng):
     ],
 )
 @pytest.mark.filterwarnings("ignore:every frame is lost")
+@pytest.mark.slow
 def test_memory_does_not_grow_by_a_map_a_frame(content, options):
     scene = staged(np.random.default_rng(0), [(50, 60)], (140, 140), (13, 13))
 

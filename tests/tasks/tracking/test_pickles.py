@@ -52,6 +52,7 @@ class Listing(pickle.Unpickler):
 
 @pytest.mark.parametrize("start", [True, False])
 @pytest.mark.parametrize("kind", ["changing", "leaving"])
+@pytest.mark.slow
 def test_a_tracker_pickled_at_every_frame_gives_the_same_bits(rng, kind, start):
     if kind == "changing":
         (frames, template, path, _), options = morphing(rng, 30, 0.06, (0.4, 0.3)), {"adapt": 0.2}

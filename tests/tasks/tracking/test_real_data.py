@@ -6,6 +6,7 @@ from tests.tasks.tracking.scenes import box
 from tests.tasks.tracking.ways import live, recorded
 
 
+@pytest.mark.slow
 def test_follows_a_region_of_an_echocardiogram():
     from pydicom import examples
 
@@ -35,6 +36,7 @@ def test_follows_a_region_of_an_echocardiogram():
     assert adapted.score.min() > plain.score.min() + 0.2
 
 
+@pytest.mark.slow
 def test_the_papers_rival_peak_does_not_take_the_track(real_data, rng):
     first, second = (np.loadtxt(real_data / f"kaso2018/image{i}.dat", "float32") for i in (1, 2))
     template = first[249:303, 307:355]

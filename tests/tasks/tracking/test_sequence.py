@@ -32,6 +32,7 @@ def assert_same(track, expected, convert=np.asarray, atol=1e-4):
 @LIMITS
 @pytest.mark.parametrize("subpixel", [None, "fit", "refine"])
 @pytest.mark.parametrize("mode", ["valid", "same", "full"])
+@pytest.mark.slow
 def test_a_clear_target_is_where_locate_puts_it(scene, limit, subpixel, mode):
     track = gpuncc.track(scene.frames, scene.template, subpixel=subpixel, mode=mode, **limit)
     match = gpuncc.Matcher(scene.template, mode=mode).locate(scene.frames, subpixel=subpixel)
@@ -53,6 +54,7 @@ def reusing_a_buffer(frames):
 @LIMITS
 @pytest.mark.parametrize("subpixel", ["fit", "refine"])
 @pytest.mark.parametrize("kind", ["list", "iterator", "buffer", "hdf5", "dask", "big-endian"])
+@pytest.mark.slow
 def test_every_kind_of_sequence(scene, limit, kind, subpixel, tmp_path):
     import dask.array
     import h5py
@@ -81,6 +83,7 @@ def test_every_kind_of_sequence(scene, limit, kind, subpixel, tmp_path):
     ],
 )
 @pytest.mark.parametrize("feed", ["array", "iterator"])
+@pytest.mark.slow
 def test_results_stay_on_the_frames_device(options, feed):
     scene, device = cluttered(0, 1, length=20), array_api_strict.Device("device1")
     if "start" in options:
@@ -100,6 +103,7 @@ def test_results_stay_on_the_frames_device(options, feed):
 
 @LIMITS
 @pytest.mark.parametrize("feed", [lambda x: x, list, iter])
+@pytest.mark.slow
 def test_tensors_give_tensors(scene, limit, feed):
     torch = pytest.importorskip("torch")
     track = gpuncc.track(feed(torch.from_numpy(scene.frames)), scene.template, **limit)
@@ -126,6 +130,7 @@ def test_lost_frames_and_shift(rng, limit):
 
 
 @LIMITS
+@pytest.mark.slow
 def test_frames_of_mixed_types_lose_nothing(limit):
     frames = [np.uint8([0, 2, 1, 0]), [0.5, 0.25, 0.75, 0.5], np.ma.array([0, 2, 1, 0], dtype="f4")]
     track = gpuncc.track(frames, [0, 2, 1], subpixel=None, **limit)
@@ -145,6 +150,7 @@ def test_never_found(limit):
 @pytest.mark.parametrize("start", [None, "each", "shared"])
 @pytest.mark.parametrize("options", [{}, {"max_step": 3}, {"max_step": 3, "adapt": 0.3}])
 @pytest.mark.parametrize("subpixel", ["fit", "refine"])
+@pytest.mark.slow
 def test_several_templates_are_followed_as_each_would_be_alone(rng, start, options, subpixel):
     texture, corners = speckle(rng, (70, 80)), np.array([(3, 5), (5, 3), (40, 55)])
     frames = np.float32([shifted(texture, (0.7 * t, 0.4 * t)) for t in range(18)])
@@ -163,6 +169,7 @@ def test_several_templates_are_followed_as_each_would_be_alone(rng, start, optio
 
 
 @pytest.mark.parametrize("options", [{}, {"max_step": 2}, {"max_step": 2, "adapt": 0.1}])
+@pytest.mark.slow
 def test_a_frames_own_leading_axes_broadcast_with_the_templates(rng, options):
     scenes = [staged(rng, walk(rng, 10, [0], [99], 2), (180,), (80,), noise=0.1) for _ in "ab"]
     frames, templates, paths, _ = (np.stack(x) for x in zip(*scenes, strict=True))
@@ -176,6 +183,7 @@ def test_a_frames_own_leading_axes_broadcast_with_the_templates(rng, options):
 @pytest.mark.parametrize("options", [{}, {"max_step": 2}, {"max_step": 2, "adapt": 0.3}])
 @pytest.mark.parametrize("kind", ["colour", "complex", "mask", "frame_mask", "np.ma", "omit"])
 @pytest.mark.parametrize("feed", [lambda x: x, iter], ids=["array", "iterator"])
+@pytest.mark.slow
 def test_options_of_the_matcher(rng, scene, options, kind, feed):
     frames, template = scene.frames.copy(), scene.template.copy()
     spoilt = rng.random(frames.shape) < 0.02
@@ -199,6 +207,7 @@ def test_options_of_the_matcher(rng, scene, options, kind, feed):
 
 
 @LIMITS
+@pytest.mark.slow
 def test_one_frame_mask_serves_all_frames(scene, limit):
     scene.frames[:, 20, :] = 1000
     track = gpuncc.track(scene.frames, scene.template, frame_mask=scene.frames[0] < 999, **limit)

@@ -53,8 +53,8 @@ enum Sample { USABLE, MISSING, SPOILT };
 DEVICE Sample state_of(const Target& t, Int3 at) {
     if (apart(at, clamped(at, {0, 0, 0}, t.of.frame - Int3{1, 1, 1}))) return MISSING;
     if (t.present && !t.present[t.start + t.flat(at)]) return MISSING;
-    ROLLED for (int c = 0; c < t.of.channels;
-                ++c) if (!is_finite(t.key(c, at), t.format)) return SPOILT;
+    ROLLED for (int c = 0; c < t.of.channels; ++c)
+        if (!is_finite(t.key(c, at), t.format)) return SPOILT;
     return USABLE;
 }
 

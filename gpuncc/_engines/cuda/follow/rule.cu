@@ -66,17 +66,16 @@ DEVICE Sighting peak(const Target& t, int look, Int3 low, Int3 high, bool is_hal
     const Int3 index = low + unravel(best.over<Block>().index, box);
     const auto beside = [&](Int3 by) {
         // As in `locate`, a window at the edge of the map has no neighbour beyond it.
-        UNROLLED for (int a = 0; a < 3;
-                      ++a) if (item(by, a) &&
-                               (a < 3 - t.of.ndim ||
-                                item(index, a) == (item(by, a) > 0 ? item(t.of.last, a)
-                                                                   : 0))) return not_a_number();
+        UNROLLED for (int a = 0; a < 3; ++a)
+            if (item(by, a) &&
+                (a < 3 - t.of.ndim || item(index, a) == (item(by, a) > 0 ? item(t.of.last, a) : 0)))
+                return not_a_number();
         return score_at(t, look, index + by);
     };
     const float middle = score_at(t, look, index);
     bool top = true;
-    ROLLED for (int i = 0; i < 27; ++i) top &=
-        !(beside(unravel(i, {3, 3, 3}) - Int3{1, 1, 1}) > middle + float(TIE) * t.of.ndim);
+    ROLLED for (int i = 0; i < 27; ++i)
+        top &= !(beside(unravel(i, {3, 3, 3}) - Int3{1, 1, 1}) > middle + float(TIE) * t.of.ndim);
     double fit[3];
     quadric_vertex([&](int a, int i, int b, int j) { return beside(along(a, i) + along(b, j)); },
                    fit);
@@ -141,7 +140,7 @@ DEVICE Placing place(const Target& t) {
     } else {
         const int end = int(fmin(KEYS + t.notes[KEY_COUNT], double(LOOKS)));
         int look = KEYS;
-        ROLLED for (; look < end; ++look) {
+        for (ROLLED; look < end; ++look) {
             score_box(t, look, index, index);
             if (score_at(t, look, index) > float(ALIKE) * level) break;
         }
@@ -194,7 +193,8 @@ DEVICE void learn(const Target& t, Sighting placed, bool keeps, bool blends) {
         if (pass == 2) {
             float *old = t.look(ADAPTED), *fresh = t.look(RECENT);
             ROLLED for (int i = threadIdx.x; i < t.of.channels * volume(t.padded());
-                        i += blockDim.x) if (!isnan(fresh[i])) old[i] += rate * (fresh[i] - old[i]);
+                 i += blockDim.x)
+                if (!isnan(fresh[i])) old[i] += rate * (fresh[i] - old[i]);
             window = old;
             __syncthreads();
         }

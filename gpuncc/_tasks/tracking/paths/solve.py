@@ -11,7 +11,7 @@ import numpy as np
 from gpuncc._backend import HOST, Array, require_room, usable_cores
 from gpuncc._backend.warn import warn_caller
 from gpuncc._math.peaks import Peaks, fitted, middle_score, unravel
-from gpuncc._tasks.tracking.appearance import Appearance
+from gpuncc._tasks.tracking.appearance import AdaptingTemplates
 from gpuncc._tasks.tracking.clip import Clip
 from gpuncc._tasks.tracking.paths.blocks import DENSE_BYTES, Trails
 from gpuncc._tasks.tracking.paths.history import Goal, History
@@ -107,7 +107,7 @@ class _Solver:
         """The histories of some targets, up to their goals."""
         histories = {target: self._history(target, goal) for target, goal in goals.items()}
         ends = {target: inf if goal is None else goal.frames for target, goal in goals.items()}
-        appearance, adapts = Appearance(self._settings, self._geometry), self._settings.adapt
+        appearance, adapts = AdaptingTemplates(self._settings, self._geometry), self._settings.adapt
         done = 0
         with _in_turn(self._overlaps) as run:
             for clip in self._clips(1 if adapts else self._period):
