@@ -140,7 +140,7 @@ DEVICE Placing place(const Target& t) {
     } else {
         const int end = int(fmin(KEYS + t.notes[KEY_COUNT], double(LOOKS)));
         int look = KEYS;
-        for (ROLLED; look < end; ++look) {
+        ROLLED for (; look < end; ++look) {
             score_box(t, look, index, index);
             if (score_at(t, look, index) > float(ALIKE) * level) break;
         }
