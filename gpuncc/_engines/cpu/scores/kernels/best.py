@@ -17,7 +17,7 @@ from gpuncc._engines.cpu.scores.kernels.finish import (
 )
 from gpuncc._engines.cpu.scores.kernels.records import Axes
 from gpuncc._engines.cpu.scores.kernels.repair import TileMap, doubtful_lanes, repair, repair_row
-from gpuncc._engines.cpu.scores.kernels.window import WORK_EXACT, WORK_PRODUCTS, exact_work
+from gpuncc._engines.cpu.scores.kernels.window import WORK_EXACT, WORK_PRODUCTS, window_work
 from gpuncc._jit import F32, F64, U8, Value, Variable, loop, maximum, minimum, select, when
 
 # Each score on a side of the tile is in a cache line of its own, which is asked for this early.
@@ -58,7 +58,7 @@ def best_row(c: Context, estimate: TileMap, limit: Value) -> Value:
         leader.challenge(top, z * height + y)
 
     # The others are first counted, if they may win and need repair, and then repaired.
-    cost = exact_work(c) * (1.0 if c.real == F64 else WORK_PRODUCTS / WORK_EXACT)
+    cost = window_work(c, WORK_EXACT if c.real == F64 else WORK_PRODUCTS)
     work, repairs, again = Variable(0.0), Variable(0), Variable(estimate.largest_inverse > safe)
     with jit.repeat(lambda: again):
         for z, y, count in c.window_rows(size):

@@ -22,7 +22,7 @@ from gpuncc._engines.cpu.scores.kernels.marks import (
 from gpuncc._engines.cpu.scores.kernels.partial import measure_window
 from gpuncc._engines.cpu.scores.kernels.records import USABLE, WINDOWS, Axes, Span
 from gpuncc._engines.cpu.scores.kernels.taps import Taps, whole_window
-from gpuncc._engines.cpu.scores.kernels.window import exact_work
+from gpuncc._engines.cpu.scores.kernels.window import window_work
 from gpuncc._jit import I64, Pointer, Value, Variable, loop, select, when
 
 # The measured work of testing a tile for one level, in tiles: under a box, and under a mask.
@@ -53,7 +53,7 @@ def zero_level_windows(c: Context, size: Axes, taps: Taps, lost: Value) -> None:
     Those have inverse norms above `lost`. Now and then one of these is read, and if it is flat, so
     is every window whose samples are all at its level.
     """
-    work = _LEVEL_WORK[c.variant.masked] * c.geometry.plane / (c.lanes * exact_work(c))
+    work = _LEVEL_WORK[c.variant.masked] * c.geometry.plane / (c.lanes * window_work(c))
     patience, seen = Variable(work.to(I64) + 1), Variable(0)
     for z, y, count in c.window_rows(size):
         for at in loop(c.row(z, y), c.row(z, y) + count, c.lanes):

@@ -39,7 +39,7 @@ from gpuncc._engines.cpu.scores.kernels.records import (
 )
 from gpuncc._engines.cpu.scores.kernels.taps import taps_of
 from gpuncc._engines.cpu.scores.kernels.task import Task, find_task, report_span
-from gpuncc._engines.cpu.scores.kernels.window import exact_work
+from gpuncc._engines.cpu.scores.kernels.window import window_work
 from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, select, when
 
 # Samples stay if they are within this many times a window's own range of it. Masked float64 scores,
@@ -88,7 +88,7 @@ def _run_task(c: Context, number: Value) -> Value:
         copy_marks(c, c.marks(UNSETTLED), c.marks(PENDING))
         left.set(count_marks(c, c.marks(PENDING)))
         # So attempts never cost much more than the repairs that they may save.
-        repairs = left * exact_work(c) * (task.stop - task.first)
+        repairs = left * window_work(c) * (task.stop - task.first)
         attempt.set(select(repairs > work, CLIPPED, LAST))
     return work
 

@@ -24,8 +24,8 @@ WORK_PRODUCTS, WORK_EXACT, WORK_HOLES, WORK_PER_WINDOW = 1 / 60, 1 / 12, 1 / 5, 
 FAR = 64
 
 
-def exact_work(c: Context) -> Value:
-    return WORK_EXACT * (c.window_size() * c.geometry.channels).to(F64) + WORK_PER_WINDOW
+def window_work(c: Context, per_sample: float = WORK_EXACT) -> Value:
+    return per_sample * (c.window_size() * c.geometry.channels).to(F64) + WORK_PER_WINDOW
 
 
 @jit.subroutine(results=3)
