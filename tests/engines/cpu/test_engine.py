@@ -246,7 +246,7 @@ def check(frames, template, frame_mask=None, **options):
     expected = np.fmax.reduce(expected.reshape(*best.shape, -1), axis=-1)
     np.testing.assert_allclose(best, expected, atol=1e-4)
     found = matcher.find(frames, threshold=0, frame_mask=frame_mask).score
-    assert abs(found.max(initial=0) - np.nanmax(expected, initial=0)) < 3e-4
+    assert abs(found.max(initial=0) - np.nan_to_num(expected).max(initial=0)) < 3e-4
 
 rng = np.random.default_rng(0)
 for seed in range(12):
