@@ -12,7 +12,7 @@ from gpuncc._engines.cuda.scores.tables import MOST_BINS, bin_shape
 from gpuncc._engines.cuda.scores.tiles import BlockTiles, moments_bytes, padded_units
 from gpuncc._engines.cuda.scores.tiling import mending_tiling, transform_tiling, warp_strip
 from gpuncc._engines.cuda.scores.transforms import spectrum_shape, transform
-from gpuncc._engines.cuda.scores.work import ScorePath, Units, Work
+from gpuncc._engines.cuda.scores.work import ScorePath, UnitTemplates, Work
 from gpuncc._engines.interface.scores import Cost, Problem
 
 
@@ -104,7 +104,7 @@ class TransformPath(BatchedPath):
         self.repair("repair", work, task, *work.frames, units.values, work.maps, *listed)
         self.refuse_nan(work)
 
-    def _estimate(self, work: Work, task: Struct, units: Units) -> Survey:
+    def _estimate(self, work: Work, task: Struct, units: UnitTemplates) -> Survey:
         launch, (_, step, padded), variant = self.kernels.warps, self.tiling, self.variant
         kernels = self.prepared(
             work,
@@ -146,7 +146,9 @@ class TransformPath(BatchedPath):
         )
         return found
 
-    def _mend(self, work: Work, units: Units, troubles: Array, listed: tuple[Array, Array]) -> None:
+    def _mend(
+        self, work: Work, units: UnitTemplates, troubles: Array, listed: tuple[Array, Array]
+    ) -> None:
         parts, lanes = self._parts, min(self._lanes, len(work.chunk.bank))
         blocks = work.count * prod(parts.tiling.tiles) * lanes
         transforms: tuple[Array, ...] = (None,) * 4

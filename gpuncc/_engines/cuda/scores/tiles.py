@@ -11,7 +11,13 @@ from gpuncc._engines.cuda.scores.constants import RUN
 from gpuncc._engines.cuda.scores.tables import bin_shape, make_tables
 from gpuncc._engines.cuda.scores.tiling import Tiling, block_strip
 from gpuncc._engines.cuda.scores.transforms import kept_on_device
-from gpuncc._engines.cuda.scores.work import ScorePath, Units, Work, runs, windows_per_launch
+from gpuncc._engines.cuda.scores.work import (
+    ScorePath,
+    UnitTemplates,
+    Work,
+    runs,
+    windows_per_launch,
+)
 from gpuncc._engines.interface.scores import Cost, Problem
 from gpuncc._math.peaks import Peaks
 
@@ -57,7 +63,7 @@ class BlockTiles:
         empty = self._path.empty
         return [empty((blocks, count), dtype) if count else None for count, dtype in self._arrays]
 
-    def spectra(self, work: Work, units: Units) -> tuple[Array, Array, Array]:
+    def spectra(self, work: Work, units: UnitTemplates) -> tuple[Array, Array, Array]:
         """The templates' spectra, and the transform's tables."""
         path, variant = self._path, self._path.variant
         bins = bin_shape(self.tiling.padded, variant.is_complex)
@@ -74,7 +80,9 @@ class BlockTiles:
         return path.prepared(work, ("block", self.tiling.padded), build), *tables
 
 
-def padded_units(path: ScorePath, task: Struct, padded: Shape, units: Units, roots: Array) -> Array:
+def padded_units(
+    path: ScorePath, task: Struct, padded: Shape, units: UnitTemplates, roots: Array
+) -> Array:
     count = prod(units.values.shape[:2])
     planes = path.empty((count, *padded), path.variant.value)
     path.kernels.blocks("pad_templates", count, task, units.values, roots, planes)

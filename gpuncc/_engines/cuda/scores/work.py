@@ -42,7 +42,7 @@ class Work(NamedTuple):
         return prod(self.chunk.frames.shape[:2])
 
 
-class Units(NamedTuple):
+class UnitTemplates(NamedTuple):
     """A chunk's templates, standardised, and their 1-norms."""
 
     values: Array
@@ -117,10 +117,10 @@ class ScorePath:
         templates = self.problem.templates
         return self.picked(work, templates), sample_format(templates.dtype)
 
-    def units(self, work: Work, task: Struct) -> Units:
-        def build() -> Units:
+    def units(self, work: Work, task: Struct) -> UnitTemplates:
+        def build() -> UnitTemplates:
             problem, count = self.problem, len(work.chunk.groups) * len(work.chunk.bank)
-            units = Units(
+            units = UnitTemplates(
                 self.empty((count, problem.channels, *problem.window), self.variant.value),
                 self.empty((count,), self.variant.real),
             )

@@ -31,6 +31,7 @@ struct Part {
         const int i = ravel(at, task.padded);
         return set[i >> 5] >> (i & 31) & 1;
     }
+    DEVICE bool covers(const unsigned* set, Int3 at) const { return !set || has(set, at); }
 
     template <class Visit> DEVICE void each_window(Visit visit) const {
         walk(Block::rank(), volume(tile.windows), Block::size(), tile.windows,

@@ -5,10 +5,11 @@
 //
 // A chunk has under 2^31 windows, so only offsets into whole arrays need 64 bits.
 
-// Sums of complex doubles need more than the usual 128 registers.
+// The window sums fit the usual 128 registers only for real floats of a dtype that is compiled in.
 #undef KERNEL
-#define KERNEL \
-    extern "C" __global__ void __launch_bounds__(BLOCK, sizeof(Value<Real>) == 16 ? 1 : 2)
+#define KERNEL                 \
+    extern "C" __global__ void \
+    __launch_bounds__(BLOCK, MASKED || (FRAME_BYTES && sizeof(Value<Real>) == 4) ? 2 : 1)
 
 // A chunk's shapes and options. Frames are cut into `tiles`, each with `step` windows (fewer at the
 // far edges), whose samples fit in `padded`. A warp sums a `strip` of windows at a time.

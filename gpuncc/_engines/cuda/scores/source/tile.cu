@@ -30,9 +30,9 @@ struct Template {
     Real mass;
 };
 
-// Finds the centres of the samples for which counts(at) holds, and returns how far they reach.
-template <class Counts>
-DEVICE double find_centres(const Part& part, Counts counts, Key* centres, int& troubles) {
+// Finds the centres of the covered samples, and returns how far those reach.
+DEVICE double find_centres(const Part& part, const unsigned* covered, Key* centres, int& troubles) {
+    const auto counts = [&](Int3 at) { return part.covers(covered, at); };
     const Box box = part.box();
     const Int3 shape = part.tile.samples;
     double reach = 0;
@@ -79,19 +79,19 @@ DEVICE void pool_spreads(const Part& part, const Workspace& space, const Complex
 }
 
 struct Scaling {
+    const unsigned* covered;
     double scale;
     Real peak;
 };
 
 // Estimates every window or, if `covered` gives the samples to use, those in the third set.
 // Returns the tile's troubles.
-DEVICE int estimate_part(const Part& part, const Workspace& space, Complex* data,
+DEVICE int estimate_part(const Part& part, const Workspace& space, Complex* const& data,
                          const Template& target, const unsigned* covered) {
     const Task& task = part.task;
-    const auto counts = [&](Int3 at) { return !covered || part.has(covered, at); };
     int troubles = 0;
-    const double reach = find_centres(part, counts, space.centres, troubles);
-    const Scaling& scaling = held(Scaling{scale_for(reach), staged_peak(reach)});
+    const double reach = find_centres(part, covered, space.centres, troubles);
+    const Scaling& scaling = held(Scaling{covered, scale_for(reach), staged_peak(reach)});
     Real energy = 0;
     ROLLED for (int channel = 0; channel < task.channels; ++channel) {
         Key centre[PARTS];
@@ -100,7 +100,7 @@ DEVICE int estimate_part(const Part& part, const Workspace& space, Complex* data
         Real own = 0;
         walk(Block::rank(), volume(task.padded), Block::size(), task.padded, [&](int i, Int3 at) {
             Value<Real> v = {};
-            if (inside(at, part.tile.samples) && counts(at))
+            if (inside(at, part.tile.samples) && part.covers(scaling.covered, at))
                 v = staged(part.box(), channel, at, stager, centre);
             ((Value<Real>*)data)[i] = v;
             own += power(v);
@@ -111,7 +111,7 @@ DEVICE int estimate_part(const Part& part, const Workspace& space, Complex* data
                   target.tables);
         const Bounds bounds(task, {scaling.peak, sqrt(energy)}, Grid(task, scaling.peak));
         part.each_window([&](Int3 at) {
-            if (covered && !part.has(part.set(2), at)) return;
+            if (scaling.covered && !part.has(part.set(2), at)) return;
             const int slot = ravel(at, task.step);
             Value<Real> numerator = correlation_at(data, ravel(at, task.padded));
             if (channel > 0)
@@ -129,8 +129,8 @@ DEVICE Real infinity() { return Real(__int_as_float(0x7f800000)); }
 
 // Which doubtful windows the next round takes: those whose first sample is in (floor, ceiling].
 struct Levels {
-    Real floor = -infinity(), ceiling = infinity();
-    int tried = 0;
+    Real floor, ceiling;
+    int tried;
 
     DEVICE bool takes(const Part& part, Int3 at, Real& level) const {
         if (part.at(at) != DOUBTFUL) return false;
@@ -166,9 +166,9 @@ struct Levels {
 
 // Settles all that it pays to, and returns whether marks may remain. It starts from what cuFFT
 // left, or else with the first estimate. Without spectra there are no rounds.
-DEVICE bool score_part(const Part& part, const Workspace& space, Complex* data,
+DEVICE bool score_part(const Part& part, const Workspace& space, Complex* const& data,
                        const Template& target, bool estimated, int troubles) {
-    Levels levels;
+    const Levels& last = held(Levels{-infinity(), infinity(), 0});
     ROLLED for (int round = estimated; round <= ROUNDS; ++round) {
         const unsigned* covered = nullptr;
         if (round == 1) {
@@ -177,7 +177,9 @@ DEVICE bool score_part(const Part& part, const Workspace& space, Complex* data,
             if (troubles & HAS_FLATS) settle_flat(part);
         }
         if (round > 0) {
+            Levels levels = last;
             if (!target.spectra || !levels.advance(part)) break;
+            held(levels);
             Real level;
             part.mark(part.tile.windows, [&](Int3 at) { return levels.takes(part, at, level); });
             ROLLED for (int w = Block::rank(); w < part.words(); w += Block::size())
@@ -233,12 +235,12 @@ KERNEL mend(Task task, int lanes, const void* frames, Format format, const unsig
             void* sheets, Real* maps, unsigned* doubtful, unsigned* count) {
     const int index = blockIdx.x / lanes, noted = troubles[index / volume(task.tiles)];
     if (!noted) return;
-    if (data) data += Long(blockIdx.x) * volume(bin_shape(task));
+    Complex* const& own = held(data ? data + Long(blockIdx.x) * volume(bin_shape(task)) : data);
     const Workspace& space = own_workspace(task, centres, spreads, numerators, sheets);
     ROLLED for (int k = blockIdx.x % lanes; k < task.bank; k += lanes) {
         const Part part = part_at(task, frames, format, nullptr, index, k, maps, bits);
         const Template& target = template_at(part, k, spectra, {roots, opposites}, masses);
-        if (score_part(part, space, data, target, true, noted)) list_marks(part, doubtful, count);
+        if (score_part(part, space, own, target, true, noted)) list_marks(part, doubtful, count);
     }
 }
 #endif
