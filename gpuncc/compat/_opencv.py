@@ -122,21 +122,17 @@ def _from_sums(
             )
     exponent = safe_exponent(image, templ)
     problem = SumsProblem(
-        template=np.moveaxis(scaled(templ, exponent), 2, 0),
-        masks=None if masks is None else np.moveaxis(masks, 2, 0),
+        template=scaled(templ, exponent).transpose(2, 0, 1),
+        masks=None if masks is None else masks.transpose(2, 0, 1),
         demean=demean,
         is_distance=is_distance,
         is_normalised=is_normalised,
         gain=float(np.ldexp(heaviest, -exponent)),
         precision="float32",
     )
-    frame = np.moveaxis(scaled(image, exponent) if exponent else image, 2, 0)
+    frame = (scaled(image, exponent) if exponent else image).transpose(2, 0, 1)
     scores = np.stack(maps) if len(maps) > 1 else maps[0][None]
-    values = engine_for("sums", HOST, problem).sums(frame, scores)
-    # OpenCV does not limit the normalized distance when there is a mask.
-    if is_normalised and not (is_distance and masks is not None):
-        np.clip(values, -1, 1, out=values)
-    return values
+    return engine_for("sums", HOST, problem).sums(frame, scores)
 
 
 def _with_channels(value: Any, name: str) -> Host:

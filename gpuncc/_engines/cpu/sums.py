@@ -205,13 +205,16 @@ class SumsTile:
         loudest, own_norm = maximum(self.loudest.reduce(maximum), 1e-300), own_spread.sqrt()
         # Errors times 10, since a score's own error is ten times a spread's `tolerance`, or more.
         error = loudest * (4 * ROUNDOFF) * (self.steps * call.channels).to(F64) / (10 * tolerance)
-        inverse_norm, inverse_energy = _inverse_root(loudest), _inverse_root(loudest + self.level)
+        # A float32 product needs its norm to no more than float32's precision.
+        is_coarse = variant.result == "float32" and not variant.is_distance
+        inverse_norm = _inverse_root(loudest, jit.F32 if is_coarse else F64)
+        inverse_energy = _inverse_root(loudest + self.level, jit.F32)
 
         def finished(value: Value, energy: Any, inverse: Callable[[Value], Value]) -> Value:
             if not variant.is_normalised:
                 return value * gain * gain
             is_zero = ((energy == 0) | (own_inverse == 0)) & (value == value)
-            return select(is_zero, 1.0, value * inverse(energy) * own_inverse)
+            return select(is_zero, 1.0, minimum(1.0, value * inverse(energy) * own_inverse))
 
         def step(x: Value, left: Value | None) -> None:
             r, spread = _load(scores, x, lanes, left).to(F64), self.spreads.load(x, lanes)
@@ -301,7 +304,7 @@ def _scan(x: Value) -> Value:
     return x
 
 
-def _inverse_root(largest: Value) -> Callable[[Value], Value]:
+def _inverse_root(largest: Value, kind: jit.Kind) -> Callable[[Value], Value]:
     """1 / √x for x up to a few times `largest`, by way of the range that `rsqrt` takes."""
     share, factor = 1 / largest, 1 / largest.sqrt()
-    return lambda x: maximum(x * share, 1e-30).rsqrt() * factor
+    return lambda x: maximum(x * share, 1e-30).to(kind).rsqrt().to(F64) * factor

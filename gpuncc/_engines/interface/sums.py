@@ -32,7 +32,8 @@ class SumsProblem:
         Whether the sum is Σ w (f − t)², which needs `demean` and float64 scores, or a product.
     is_normalised
         Whether it is divided by the norms of window and template, with a product's means taken
-        out. Where a norm is 0, a distance is then 1 and a product 0.
+        out. Where a norm is 0, a distance is then 1 and a product 0. The ratio is limited to ±1,
+        but for a distance under masks.
     gain
         Otherwise the sum is multiplied by the square of this.
     precision

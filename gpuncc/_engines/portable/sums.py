@@ -43,7 +43,8 @@ class PortableSummer:
         if not problem.is_normalised:
             return sums * problem.gain * problem.gain
         norms = np.sqrt(sum(energies)) * np.sqrt(sum(own_energies))
-        return np.where((norms == 0) & ~np.isnan(sums), problem.is_distance, sums / norms)
+        ratio = np.where((norms == 0) & ~np.isnan(sums), problem.is_distance, sums / norms)
+        return ratio if problem.is_distance and problem.masks is not None else ratio.clip(-1, 1)
 
     def _terms(self, image: Array, template: Array, mask: Array) -> tuple[Array, ...]:
         """S_f, S_t, what the means add to the sum, and the squared norms of window and template."""
