@@ -16,6 +16,7 @@ from tests.engines.cpu.hard_inputs import holes_case, outliers_case, tiled
 pytestmark = [
     pytest.mark.usefixtures("no_fallback"),
     pytest.mark.filterwarnings("ignore:.*template is flat", "ignore:no window has a score"),
+    pytest.mark.filterwarnings("ignore:the frames are flat"),
 ]
 
 
