@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from math import prod
 from typing import Any
 
@@ -23,13 +23,17 @@ from gpuncc._math.top_peaks import TopPeaks
 # How long the kernel runs before it lets Python notice Ctrl-C.
 _SECONDS_AT_ONCE = 1e-3
 
+_layout = lru_cache(64)(lay_out)
+
 
 class CpuBlockMatcher:
     max_chunk_bytes = 2**26
 
     def __init__(self, blocks: BlockProblem) -> None:
         # Half of the budget is for the threads' tiles.
-        self._blocks, self._tile_bytes = blocks, blocks.budget // (2 * blocks.workers)
+        self._tile_bytes = blocks.budget // (2 * blocks.workers)
+        # The budget drifts with free memory, which would defeat the caches of tilings and layouts.
+        self._blocks = replace(blocks, budget=0)
         self._channels = blocks.channels * (1 + blocks.is_complex)
 
     def scratch(self, counts: Shape) -> int:
@@ -45,7 +49,7 @@ class CpuBlockMatcher:
         tiling, rows = self._tiling(items, counts), items * prod(counts)
         if _may_round(reference.values) or _may_round(moved.values):
             blocks = replace(blocks, holes_are_missing=True, min_overlap=None)
-        plan = lay_out(blocks, counts, tiling.tile, tiling.spectral)
+        plan = _layout(blocks, counts, tiling.tile, tiling.spectral)
         found = TopPeaks(
             np.empty(rows, np.int64),
             np.empty((3,) * ndim + (rows,)),

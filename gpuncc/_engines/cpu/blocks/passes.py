@@ -80,11 +80,31 @@ def _fold(
     out: Pointer, values: Pointer, spare: Pointer, size: Any, count: Any, stride: Any
 ) -> None:
     """out[i] = Σ values[i + j · stride] for j under `count`, in two passes of about √count."""
-    group = count.to(F64).sqrt().to(I64)
-    groups = count // group
-    _add_runs(spare, size - (group - 1) * stride, (values, group, stride), (values, 0, 0))
+    # Along a row, groups of a vector's length are summed in registers, and read back aligned.
+    in_registers = (count >= LANES) & (count <= 4 * LANES**2) & isinstance(stride, int)
+    group = jit.select(in_registers, LANES, count.to(F64).sqrt().to(I64))
+    groups, starts = count // group, size - (group - 1) * stride
+    with jit.branch(in_registers) as (shifting, loading):
+        with shifting:
+            _add_neighbours(spare, values, starts)
+        with loading:
+            _add_runs(spare, starts, (values, group, stride), (values, 0, 0))
     rest = (values + groups * group * stride, count - groups * group, stride)
     _add_runs(out, size - (count - 1) * stride, (spare, groups, group * stride), rest)
+
+
+@jit.subroutine()
+def _add_neighbours(out: Pointer, values: Pointer, size: Any) -> None:
+    """out[i] = Σ values[i + j] for j under `LANES`, by doubling. It goes from the end."""
+    later = [Variable(vector(0)) for _ in range(LANES.bit_length() - 1)]
+    last = (size + (LANES - 1)) // LANES * LANES
+    for back in loop(0, last + 1, LANES):
+        sums = values.load(last - back, LANES)
+        for level, following in enumerate(later):
+            shifted = jit.shuffle(sums, following, range(2**level, 2**level + LANES))
+            following.set(sums)
+            sums = sums + shifted
+        out[last - back] = sums
 
 
 @jit.subroutine()

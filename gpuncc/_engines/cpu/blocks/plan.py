@@ -43,12 +43,21 @@ def carries(outer: Axis) -> bool:
     return outer.window <= 3 * outer.step
 
 
+def _transforms(outer: Axis) -> tuple[int, bool]:
+    """Half their length, and whether they are of half windows, which two rows of windows share."""
+    whole, part = (prod(radices_for(rows + outer.lags - 1)) for rows in (outer.window, outer.step))
+    # Carrying costs a pass over each map, and a tile has one more half than it has windows.
+    if outer.window == 2 * outer.step and (outer.tile + 1) * part < 0.9 * outer.tile * whole:
+        return part, True
+    return whole, False
+
+
 def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) -> BlockLayout:
     shapes = (blocks.window, blocks.step, blocks.lags, counts, tile)
     outer, middle, last = map(axis_of, *map(three, shapes))
     # `holes` reads up to a vector before the reference's first sample.
     channels, size = blocks.channels * (1 + blocks.is_complex), LANES
-    half = prod(radices_for(outer.window + outer.lags - 1)) if spectral else 0
+    half, carrying = _transforms(outer) if spectral else (0, carries(outer))
     most_holes = _most_holes(blocks)
 
     def take(count: int) -> int:
@@ -80,7 +89,7 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) ->
     ranked_slab = (middle.lags + 2 * (len(counts) == 3)) * (pitch + LANES)
     ranked = (outer.lags + 2) * ranked_slab + LANES
     line = last.cells * one * (middle.span > 1)
-    carried = columns * one * (carries(outer) and outer.window > outer.step and not spectral)
+    carried = columns * one * (carrying and outer.window > outer.step)
     offsets = map(take, (ranked, one, one, one, line, columns * one, carried))
     maps = Maps(pitch, one, pitch + LANES, ranked_slab, ranked, *offsets)
     # The test for flat windows looks one slab beyond the raw samples.
@@ -104,7 +113,7 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) ->
         demean=blocks.demean,
         modulus=blocks.modulus,
         holes_are_missing=blocks.holes_are_missing,
-        carries=carries(outer),
+        carries=carrying,
         spare=spare,
         raw=raw,
         marks=marks,
@@ -150,7 +159,7 @@ def _depth(outer: Axis, middle: Axis, last: Axis, channels: int, spectral: bool)
     products = chain + 4 * calls
     if spectral:
         rows_over = 1 + outer.lags / outer.window
-        products = (TRANSFORM_ROUNDINGS + channels * cross_section) * (2 * rows_over) ** 0.5
+        products = (TRANSFORM_ROUNDINGS + channels * cross_section) * (2 * rows_over + 1) ** 0.5
     elif not carries(outer):
         products = (2 * chain * outer.step / outer.window + 4 * calls) * outer.tile + products
         products += outer.window * calls / rows

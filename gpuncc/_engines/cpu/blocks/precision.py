@@ -60,12 +60,14 @@ def transforms_in_float32(
     Here a rounding errs in proportion to all the rows that are transformed, whatever the lag.
     """
     (start, width), outer = samples, plan.outer
-    first, ratio = (
-        maximum(start + width - plan.last.window, 0),
-        1 + (outer.lags - 2 + outer.window) // outer.window,
-    )
+    first = maximum(start + width - plan.last.window, 0)
+    # So many windows cover those rows. Two halves both transform the rows that the lags add.
+    ratio = 1 + (1 + plan.carries) * ((outer.lags - 2 + outer.window) // outer.window)
+    # A half serves the window before it too.
+    earliest = maximum(number - plan.carries, 0)
     for side, lags in ((plan.reference, (1, 1)), (plan.moved, (outer.lags, plan.last.lags))):
-        bands, columns = (number, 1 + (lags[0] - 1) // outer.step), (first, start + lags[1])
+        bands = (earliest, number - earliest + 1 + (lags[0] - 1) // outer.step)
+        columns = (first, start + lags[1])
         for table in (side.ratios, side.peak_energies):
             ratio = ratio * _largest(plan, memory + table, side, bands, columns)
     chain = plan.channels * maximum(plan.middle.first_width, plan.middle.second_width) * width

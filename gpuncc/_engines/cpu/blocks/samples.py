@@ -1,10 +1,11 @@
 """A tile of one frame, read from the caller's array a slab at a time, and centred and scaled."""
 
+from collections.abc import Iterator
 from math import inf
 from typing import Any, NamedTuple
 
 from gpuncc import _jit as jit
-from gpuncc._engines.cpu.blocks.passes import any_lane, lanes_under, vector
+from gpuncc._engines.cpu.blocks.passes import any_lane, lanes_under
 from gpuncc._engines.cpu.blocks.records import DTYPES, LANES, BlockLayout, Side, Strides
 from gpuncc._jit import (
     F32,
@@ -48,55 +49,66 @@ class TileSurvey(NamedTuple):
     has_holes: Value
 
 
-@jit.subroutine()
-def copy_slab(out: Pointer, source: TableSource, side: Side, channel: Any, z: Any) -> None:
-    """Raw samples as float64. Each row is padded with its last one."""
-    strides, whole = source.strides, side.width - side.width % LANES
-    ahead = maximum(select(side.lines > 1, strides.line, strides.slab), 0)
+def _vectors(
+    source: TableSource, side: Side, channel: Any, slabs: tuple[Any, Any], lanes: int, stop: Any
+) -> Iterator[tuple[Value, Value, Value | None, Value | None]]:
+    """Each vector of some slabs' rows, as far as column `stop`, in a loop for each dtype.
+
+    It gives the offset from the first slab, the samples as float64, the lanes that are in the row
+    and those that are usable too. None stands for all.
+    """
+    strides, whole = source.strides, side.width - side.width % lanes
+    ahead = _ROWS_AHEAD * maximum(select(side.lines > 1, strides.line, strides.slab), 0)
     for number, dtype in enumerate(DTYPES):
         with when(source.dtype == number):
-            for y in loop(side.lines):
-                first = channel * strides.channel + z * strides.slab + y * strides.line
-                row, line = (
-                    (source.start + first).viewed_as(jit.kind_of(dtype)),
-                    out + y * side.pitch,
-                )
-                for x in loop(0, whole, LANES):
-                    row.prefetch(x + _ROWS_AHEAD * ahead // row.kind.size)
-                    line[x] = row.load(x, LANES)
-                for x in loop(whole, side.pitch, LANES):
-                    line[x] = row[side.width - 1].to(F64).splat(LANES)
-                for x in loop(whole, side.width):
-                    line[x] = row[x]
+            for z in loop(*slabs):
+                for y in loop(side.lines):
+                    first = channel * strides.channel + z * strides.slab + y * strides.line
+                    row = (source.start + first).viewed_as(jit.kind_of(dtype))
+                    line = (z - slabs[0]) * side.slab + y * side.pitch
+                    for x in loop(0, whole, lanes):
+                        row.prefetch(x + ahead // row.kind.size)
+                        values = row.load(x, lanes).to(F64)
+                        yield line + x, values, None, abs(values) < inf if dtype.kind == "f" else None
+                    for x in loop(whole, stop, lanes):
+                        left = maximum(side.width - x, 0)
+                        values = row.load_first(side.width - left, lanes, left).to(F64)
+                        own = lanes_under(left, lanes)
+                        yield line + x, values, own, own & (abs(values) < inf)
+
+
+def _where(flags: Value | None, yes: Value, no: Any) -> Value:
+    return yes if flags is None else select(flags, yes, no)
+
+
+@jit.subroutine()
+def copy_slab(out: Pointer, source: TableSource, side: Side, channel: Any, z: Any) -> None:
+    """Raw samples as float64, with 0 after each row."""
+    for at, x, _, _ in _vectors(source, side, channel, (z, z + 1), LANES, side.pitch):
+        out[at] = x
 
 
 def survey(plan: BlockLayout, memory: Pointer, source: TableSource, side: Side) -> TileSurvey:
     """It also sets `pivots` to a value near each channel's mean, unscaled."""
-    raw, share = memory + plan.raw, 1 / side.plane.to(F64)
-    fraction, has_holes, largest, reach = (
-        Variable(vector(0)),
-        Variable(share < 0),
-        Variable(0.0),
-        Variable(0.0),
-    )
+    # Two vectors at once, so that no sum waits for the one before.
+    size, lanes = (side.slabs * side.lines * side.width).to(F64), 2 * LANES
+    share, largest, reach = 1 / size, Variable(0.0), Variable(0.0)
+    fraction, has_holes = Variable(jit.constant(0, F64, lanes)), Variable(size < 0)
     for c in loop(plan.channels):
-        mean, counted, low, high = (Variable(vector(start)) for start in (0, 0, inf, -inf))
-        for z in loop(side.slabs):
-            copy_slab(raw, source, side, c, z)
-            for at in loop(0, side.slab, LANES):
-                x = raw.load(at, LANES)
-                usable = abs(x) < inf
-                mean.set(select(usable, mean + x * share, mean))
-                counted.set(select(usable, counted + 1, counted))
-                low.set(select(usable, minimum(low, x), low))
-                high.set(select(usable, maximum(high, x), high))
+        mean, holes, low, high = (Variable(jit.constant(x, F64, lanes)) for x in (0, 0, inf, -inf))
+        for _, x, own, usable in _vectors(source, side, c, (0, side.slabs), lanes, side.width):
+            mean.set(_where(usable, mean + x * share, mean))
+            low.set(_where(usable, minimum(low, x), low))
+            high.set(_where(usable, maximum(high, x), high))
+            if usable is not None:
+                holes.set(select(usable, holes, _where(own, holes + 1, holes)))
                 fraction.set(maximum(abs(x - x.floor()), fraction))
-        count = counted.sum()
-        has_holes.set(has_holes | (count < side.plane))
+        count = size - holes.sum()
+        has_holes.set(has_holes | (count < size))
         least, most = (
             select(count > 0, x, 0.0) for x in (low.reduce(minimum), high.reduce(maximum))
         )
-        pivot = mean.sum() * (side.plane / maximum(count, 1))
+        pivot = mean.sum() * (size / maximum(count, 1))
         pivot = select(any_lane(fraction > 0), pivot, (pivot + 0.5).floor())
         # Rounding may have carried the mean of the largest numbers past them.
         pivot = select(plan.demean != 0, maximum(minimum(pivot, most), least), 0.0)
@@ -114,13 +126,9 @@ def load_slab(
     plan: BlockLayout, memory: Pointer, source: TableSource, side: Side, z: Value, scale: Value
 ) -> None:
     """Fill a slab of the planes, with −0 in the holes and 0 after each row."""
-    raw, narrow = memory + plan.raw, (memory + side.narrow).viewed_as(F32)
+    narrow = (memory + side.narrow).viewed_as(F32)
     for c in loop(plan.channels):
-        copy_slab(raw, source, side, c, z)
         pivot, start = memory[plan.pivots + c] * scale, c * side.plane + z * side.slab
-        for line in loop(0, side.slab, side.pitch):
-            for column in loop(0, side.pitch, LANES):
-                x = raw.load(line + column, LANES)
-                x = select(abs(x) < inf, x * scale - pivot + 0.0, -0.0)
-                x, at = select(lanes_under(side.width - column), x, 0.0), start + line + column
-                memory[side.wide + at] = narrow[at] = x
+        for at, x, own, usable in _vectors(source, side, c, (z, z + 1), LANES, side.pitch):
+            x = _where(own, _where(usable, x * scale - pivot + 0.0, -0.0), 0.0)
+            memory[side.wide + start + at] = narrow[start + at] = x

@@ -50,9 +50,13 @@ def twiddles_for(radices: tuple[int, ...]) -> tuple[np.ndarray[Any, Any], ...]:
 
 
 def transform_columns(words: Pointer, memory: Pointer, number: Value) -> None:
-    """Make the columns those of the windows with this `number` on the outer axis."""
+    """Make the columns those of the windows with this `number` on the outer axis.
+
+    If the plan `carries`, `number` counts half windows, and the columns are of those that end there.
+    """
     plan = call_of(words).layout
     top, last = number * plan.outer.step, plan.last
+    height = select(plan.carries != 0, plan.outer.step, plan.outer.window)
     # Each cell takes the precision that it needs, and samples are transformed as they are needed.
     done = {narrow: (Variable(0), Variable(0)) for narrow in (False, True)}
     for x in loop(last.cells):
@@ -66,7 +70,7 @@ def transform_columns(words: Pointer, memory: Pointer, number: Value) -> None:
                     for (side, rows, more), edge in zip(sides, done[narrow], strict=True):
                         edge.set(jit.maximum(edge, start - start % lanes))
                         with jit.repeat(lambda e=edge, stop=start + width + more: e < stop):  # type: ignore[misc]
-                            span = (top, plan.outer.window + rows)
+                            span = (top, height + rows)
                             _forward(words, memory, side, span, edge.get(), narrow)
                             edge.add(lanes)
                     for y in loop(plan.middle.cells):
@@ -147,21 +151,31 @@ def _correlate(
         (memory + plan.products).viewed_as(F32 if narrow else F64),
         1 / plan.half.to(F64),
     )
-    # As in `products`, a lag that is left over has its lanes run over the samples.
+    # As in `products`, a lag that is left over has its lanes run over the samples. They are
+    # summed after the inverse transform, which leaves fewer rows.
     across = lags - (lags % lanes == 1).to(I64)
     in_pairs = (across + (lanes - 1)) // (2 * lanes) * (2 * lanes)
+
+    def store(out: Pointer, sums: Value) -> None:
+        sums, carried = sums.to(F64) * scale, maps.carried - maps.columns
+        with jit.branch(plan.carries != 0) as (carrying, whole):
+            with carrying:
+                out[0], out[carried] = sums + out.load(carried, LANES), sums
+            with whole:
+                out[0] = sums
+
     for dy in loop(plan.middle.lags):
         for vectors, start, stop in ((2, 0, in_pairs), (1, in_pairs, across), (0, across, lags)):
             for dx in loop(start, stop, max(vectors, 1) * lanes):
                 _multiply(plan, memory, products + dx, lines, samples, (dy, dx), vectors)
         for dx in loop(0, lags, lanes):
             _transform(words, products + dx, pitch, narrow, True)
-            for first in range(0, lanes, LANES):
-                with when(dx + first < lags):
-                    out = memory + (column + dy * maps.pitch + dx + first)
-                    for z in loop(plan.outer.lags):
-                        sums = products.load(z * pitch + dx + first, LANES).to(F64)
-                        out[z * plan.middle.lags * maps.pitch] = sums * scale
+        for z in loop(plan.outer.lags):
+            row = memory + (column + (z * plan.middle.lags + dy) * maps.pitch)
+            for dx in loop(0, across, LANES):
+                store(row + dx, products.load(z * pitch + dx, LANES))
+            with when(across < lags):
+                store(row + across, products.load(z * pitch + across, lanes).sum().splat(LANES))
 
 
 def _multiply(
@@ -192,7 +206,7 @@ def _multiply(
         for j, (rr, ri, ir, ii) in enumerate(sums):
             for part, value in ((0, rr + ii), (half, ri - ir)):
                 at = (k + part) * plan.product_pitch + j * lanes
-                out[at] = value if vectors else value.sum().splat(lanes)
+                out[at] = value
 
 
 def _add_lags(sums: Sums, taps: list[Pointer], rows: list[Pointer], width: Any, lanes: int) -> None:

@@ -7,7 +7,8 @@ the outer axis. Windows add up columns. To move a column on by a step:
   multiplied again and subtracted, which is cheaper than keeping a map for each of them;
 - otherwise it *carries* the sum of its last rows over to the next window, and subtracts nothing.
 
-For wide searches each column is made afresh by `spectra`, in a kernel whose height is 0.
+For wide searches `spectra` makes the columns, in a kernel whose height is 0. It carries only where
+windows overlap by half, and else makes each afresh.
 """
 
 from collections.abc import Callable
@@ -73,7 +74,8 @@ def _run_tile(words: Pointer, memory: Pointer, task: Value, ndim: int, height: i
         if height:
             _move_columns(plan, memory, add, columns, carried, exact, z, z == skips[0])
         else:
-            transform_columns(words, memory, z)
+            for number in loop(select(z == skips[0], z, z + plan.carries), z + plan.carries + 1):
+                transform_columns(words, memory, number)
         for y in loop(skips[1], middle.tile):
             size = last.cells * maps.size
             line = _window(memory, maps.line, columns, size, middle, y, skips[1])

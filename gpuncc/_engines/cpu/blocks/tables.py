@@ -14,7 +14,7 @@ from gpuncc import _jit as jit
 from gpuncc._engines.cpu.blocks.holes import index_holes, is_hole
 from gpuncc._engines.cpu.blocks.marks import count_changes, count_holes
 from gpuncc._engines.cpu.blocks.passes import call_of, fold_slab, lanes_under, vector
-from gpuncc._engines.cpu.blocks.records import LANES, SLACK, BlockLayout, Side
+from gpuncc._engines.cpu.blocks.records import LANES, SLACK, UNROLL, BlockLayout, Side
 from gpuncc._engines.cpu.blocks.samples import TableSource, load_slab, survey
 from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, maximum, minimum, select, when
 
@@ -46,7 +46,11 @@ def _prepare(
             load_slab(plan, memory, source, side, slab, scale)
         loaded.set(stop)
         _sum_slab(words, memory, side, z, omits & has_holes)
-        _invert(plan, memory, side, z, omits & has_holes, spectral, most_energy, least_spread)
+        # The usual case has a copy of its own, with no branch in its loop.
+        with jit.branch((plan.channels == 1) & ~omits) as ways:
+            for way, known in zip(ways, (plan._replace(channels=1, most_holes=0), plan), strict=True):
+                with way:
+                    _invert(known, memory, side, z, has_holes, spectral, most_energy, least_spread)
     with when(omits):
         memory.viewed_as(I64)[side.holes_before + side.plane // LANES] = 0
         with when(has_holes):
@@ -93,15 +97,16 @@ def _sum_slab(words: Pointer, memory: Pointer, side: Side, z: Value, counts_hole
         plane: Pointer, terms: Callable[[Value], list[Value]], *outs: tuple[Pointer, Any]
     ) -> None:
         """Each of `outs` is a running sum of one term, and whether it starts from 0."""
-        for at in loop(0, side.slab, LANES):
-            sums = [Variable(select(fresh, 0.0, out.load(at, LANES))) for out, fresh in outs]
+        lanes = UNROLL * LANES
+        for at in loop(0, side.slab, lanes):
+            sums = [Variable(select(fresh, 0.0, out.load(at, lanes))) for out, fresh in outs]
             for k in loop(
                 (stop - select(afresh, window, step)) * side.slab, stop * side.slab, side.slab
             ):
-                for total, term in zip(sums, terms(plane.load(k + at, LANES)), strict=True):
+                for total, term in zip(sums, terms(plane.load(k + at, lanes)), strict=True):
                     total.add(term)
                 with when(~afresh):
-                    leaving = terms(plane.load(k + at - window * side.slab, LANES))
+                    leaving = terms(plane.load(k + at - window * side.slab, lanes))
                     for total, term in zip(sums, leaving, strict=True):
                         total.add(-term)
             for (out, _), total in zip(outs, sums, strict=True):
@@ -115,7 +120,7 @@ def _sum_slab(words: Pointer, memory: Pointer, side: Side, z: Value, counts_hole
         )
     fold_slab(words, memory, side, memory + (side.inverse + z * side.slab), energies, box)
     with when(counts_holes):
-        slide(memory + side.wide, lambda x: [select(is_hole(x), vector(1), 0.0)], (holes, afresh))
+        slide(memory + side.wide, lambda x: [is_hole(x).to(F64)], (holes, afresh))
         fold_slab(words, memory, side, memory + plan.marks, holes, box)
 
 
@@ -140,7 +145,7 @@ def _invert(
     for at, own, x in _positions(plan, side):
         energy = select(own, memory.load(side.inverse + slab + at, LANES), 0.0)
         spread = Variable(energy)
-        with when(plan.most_holes > 0):
+        with when(jit.constant(0, I64) < plan.most_holes):
             memory[side.energies + slab + at] = energy
             with when(less_holes):
                 present = select(own, size - memory.load(plan.marks + at, LANES), 1.0)

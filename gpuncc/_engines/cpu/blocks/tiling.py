@@ -107,9 +107,10 @@ def work_of(plan: BlockLayout, blocks: BlockProblem) -> BlockWork:
     if plan.half:
         lanes = LANES * (2 if blocks.precision == "float32" else 1)
         vectors = middle.lags * (-(-(last.lags - 1) // lanes) + 2 / lanes)
-        products = 1.3 * plan.channels * outer.tile * 4 * plan.half * lines * width * vectors
-        calls = outer.tile * middle.cells * last.cells
-        strips = plan.channels * outer.tile * (t.slab + plan.moved.slab) / lanes
+        bands = outer.tile + plan.carries
+        products = 1.3 * plan.channels * bands * 4 * plan.half * lines * width * vectors
+        calls = bands * middle.cells * last.cells
+        strips = plan.channels * bands * (t.slab + plan.moved.slab) / lanes
         transformed = 2 * plan.half * (strips + calls * middle.lags * -(-last.lags // lanes))
     windows = outer.tile * middle.tile * last.tile
     along_middle = outer.tile * middle.tile * last.cells * min(middle.per_step, middle.span - 1)
