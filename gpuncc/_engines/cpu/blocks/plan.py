@@ -73,15 +73,16 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) ->
         slab, table_slabs = lines * pitch, (slabs - outer.window) // step + 1
         plane, table = slabs * slab, table_slabs * slab + SLACK
         bands = (slabs - outer.window) // outer.step + 1
-        sizes = (channels * plane, channels * plane // 2, channels * table, table, bands * pitch)
+        kept = min(outer.window + step, slabs) if spectral and not most_holes else slabs
+        planes = (channels * kept * slab, channels * plane // 2 * (not spectral))
+        sizes = (*planes, channels * table, table, bands * pitch)
         spectrum_pitch = _odd_vectors(width + 4 * LANES)
         spectra = channels * lines * 2 * half * spectrum_pitch
         optional = [n * spectral for n in (bands * pitch, spectra, spectra // 2)]
         optional += [n * (most_holes > 0) for n in (table, plane, plane // LANES + 1)]
         geometry = (pitch, slab, plane, step, table_slabs, table)
-        return Side._make(
-            [slabs, lines, width, *geometry, *map(take, (*sizes, *optional)), spectrum_pitch]
-        )
+        offsets = map(take, (*sizes, *optional, channels + 1))
+        return Side._make([slabs, lines, width, *geometry, *offsets, spectrum_pitch, kept])
 
     reference, moved = side(False), side(True)
     pitch = round_up(last.lags, LANES)
@@ -120,7 +121,6 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) ->
         more_marks=more_marks,
         running=take((2 + channels) * folds),
         folds=take(2 * folds),
-        pivots=take(channels),
         least_spread=depth * ROUNDOFF / (wide * tolerance),
         narrow_tolerance=narrow * tolerance,
         half=half,

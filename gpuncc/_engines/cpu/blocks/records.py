@@ -60,6 +60,8 @@ class Side(NamedTuple):
     slab for every `table_step` on the outer axis. `ratios` has a row for each of that axis's steps:
     the largest energy / spread of the windows that start within it, at any middle position.
     With transforms, it has the largest 1 / spread instead, and `peak_energies` the largest energy.
+    `pivots` holds what is subtracted from each channel, and then the scale. Transforms read the
+    frames themselves, so they have no `narrow`, and `wide` is a ring of the last `kept` slabs.
     The rest is described in `spectra` and `holes`, and takes no room unless they are used.
     """
 
@@ -83,7 +85,9 @@ class Side(NamedTuple):
     energies: Any
     holes: Any
     holes_before: Any
+    pivots: Any
     spectrum_pitch: Any
+    kept: Any
 
 
 class Maps(NamedTuple):
@@ -104,7 +108,7 @@ class Maps(NamedTuple):
 
 
 class BlockLayout(NamedTuple):
-    """`carries` says how sums move along the outer axis; see `sweep`. `spare` to `pivots` are work
+    """`carries` says how sums move along the outer axis; see `sweep`. `spare` to `folds` are work
     space for the tables. `least_spread` is the share of a tile's largest energy that is trusted.
     `half` is half the length of the transforms, or 0. A window and search may have `most_holes`.
     """
@@ -126,7 +130,6 @@ class BlockLayout(NamedTuple):
     more_marks: Any
     running: Any
     folds: Any
-    pivots: Any
     least_spread: Any
     narrow_tolerance: Any
     half: Any

@@ -1,6 +1,6 @@
 """A tile of one frame, read from the caller's array a slab at a time, and centred and scaled."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import inf
 from typing import Any, NamedTuple
 
@@ -41,40 +41,42 @@ class TableSource(NamedTuple):
     dtype: Any
 
 
-class TileSurvey(NamedTuple):
-    """`reach` is the largest centred sample, unscaled, if all are whole, and else infinity."""
+def _kinds(source: TableSource) -> Iterator[jit.Kind]:
+    """Emits the loop's body for each dtype, of which the source's own is run."""
+    for number, dtype in enumerate(DTYPES):
+        with when(source.dtype == number):
+            yield jit.kind_of(dtype)
 
-    scale: Value
-    reach: Value
-    has_holes: Value
+
+def _read(
+    row: Pointer, side: Side, x: Value, lanes: int, whole: bool
+) -> tuple[Value, Value | None, Value | None]:
+    """Samples as float64, the lanes in the row, and those that are usable too. None is all."""
+    if whole:
+        values = row.load(x, lanes).to(F64)
+        return values, None, abs(values) < inf if row.kind.letter == "f" else None
+    left = maximum(side.width - x, 0)
+    values, own = row.load_first(side.width - left, lanes, left).to(F64), lanes_under(left, lanes)
+    return values, own, own & (abs(values) < inf)
 
 
 def _vectors(
     source: TableSource, side: Side, channel: Any, slabs: tuple[Any, Any], lanes: int, stop: Any
 ) -> Iterator[tuple[Value, Value, Value | None, Value | None]]:
-    """Each vector of some slabs' rows, as far as column `stop`, in a loop for each dtype.
-
-    It gives the offset from the first slab, the samples as float64, the lanes that are in the row
-    and those that are usable too. None stands for all.
-    """
+    """Each vector of some slabs' rows as far as column `stop`: its offset, then as `_read`."""
     strides, whole = source.strides, side.width - side.width % lanes
     ahead = _ROWS_AHEAD * maximum(select(side.lines > 1, strides.line, strides.slab), 0)
-    for number, dtype in enumerate(DTYPES):
-        with when(source.dtype == number):
-            for z in loop(*slabs):
-                for y in loop(side.lines):
-                    first = channel * strides.channel + z * strides.slab + y * strides.line
-                    row = (source.start + first).viewed_as(jit.kind_of(dtype))
-                    line = (z - slabs[0]) * side.slab + y * side.pitch
-                    for x in loop(0, whole, lanes):
-                        row.prefetch(x + ahead // row.kind.size)
-                        values = row.load(x, lanes).to(F64)
-                        yield line + x, values, None, abs(values) < inf if dtype.kind == "f" else None
-                    for x in loop(whole, stop, lanes):
-                        left = maximum(side.width - x, 0)
-                        values = row.load_first(side.width - left, lanes, left).to(F64)
-                        own = lanes_under(left, lanes)
-                        yield line + x, values, own, own & (abs(values) < inf)
+    for kind in _kinds(source):
+        for z in loop(*slabs):
+            for y in loop(side.lines):
+                first = channel * strides.channel + z * strides.slab + y * strides.line
+                row = (source.start + first).viewed_as(kind)
+                line = (z - slabs[0]) * side.slab + y * side.pitch
+                for x in loop(0, whole, lanes):
+                    row.prefetch(x + ahead // kind.size)
+                    yield line + x, *_read(row, side, x, lanes, True)
+                for x in loop(whole, stop, lanes):
+                    yield line + x, *_read(row, side, x, lanes, False)
 
 
 def _where(flags: Value | None, yes: Value, no: Any) -> Value:
@@ -88,8 +90,11 @@ def copy_slab(out: Pointer, source: TableSource, side: Side, channel: Any, z: An
         out[at] = x
 
 
-def survey(plan: BlockLayout, memory: Pointer, source: TableSource, side: Side) -> TileSurvey:
-    """It also sets `pivots` to a value near each channel's mean, unscaled."""
+def survey(plan: BlockLayout, memory: Pointer, source: TableSource, side: Side) -> tuple[Value, Value]:
+    """The tile's reach, and whether it has holes. It sets `pivots` near the channels' means.
+
+    The reach is the largest centred sample, unscaled, if all are whole, and else infinity.
+    """
     # Two vectors at once, so that no sum waits for the one before.
     size, lanes = (side.slabs * side.lines * side.width).to(F64), 2 * LANES
     share, largest, reach = 1 / size, Variable(0.0), Variable(0.0)
@@ -112,23 +117,54 @@ def survey(plan: BlockLayout, memory: Pointer, source: TableSource, side: Side) 
         pivot = select(any_lane(fraction > 0), pivot, (pivot + 0.5).floor())
         # Rounding may have carried the mean of the largest numbers past them.
         pivot = select(plan.demean != 0, maximum(minimum(pivot, most), least), 0.0)
-        memory[plan.pivots + c] = pivot
+        memory[side.pivots + c] = pivot
         largest.set(maximum(largest, maximum(most, -least)))
         reach.set(maximum(reach, maximum(most - pivot, pivot - least)))
     is_whole = ~any_lane(fraction > 0) & (largest < _WHOLE)
     unit = (largest.reinterpret(I64) & _EXPONENT_BITS).reinterpret(F64)
-    return TileSurvey(
-        _PEAK / maximum(unit, _LEAST_UNIT), select(is_whole, reach, inf), has_holes.get()
-    )
+    memory[side.pivots + plan.channels] = _PEAK / maximum(unit, _LEAST_UNIT)
+    return select(is_whole, reach, inf), has_holes.get()
+
+
+def _centring(
+    plan: BlockLayout, memory: Pointer, side: Side, channel: Value
+) -> Callable[[Value, Value | None, Value | None], Value]:
+    """Centres and scales what `_read` gives, with −0 in the holes and 0 after each row."""
+    scale = memory[side.pivots + plan.channels]
+    pivot = memory[side.pivots + channel] * scale
+    return lambda x, own, usable: _where(own, _where(usable, x * scale - pivot + 0.0, -0.0), 0.0)
 
 
 def load_slab(
-    plan: BlockLayout, memory: Pointer, source: TableSource, side: Side, z: Value, scale: Value
+    plan: BlockLayout, memory: Pointer, source: TableSource, side: Side, z: Value, spectral: bool
 ) -> None:
-    """Fill a slab of the planes, with −0 in the holes and 0 after each row."""
+    """Fill a slab of the planes."""
     narrow = (memory + side.narrow).viewed_as(F32)
     for c in loop(plan.channels):
-        pivot, start = memory[plan.pivots + c] * scale, c * side.plane + z * side.slab
-        for at, x, own, usable in _vectors(source, side, c, (z, z + 1), LANES, side.pitch):
-            x = _where(own, _where(usable, x * scale - pivot + 0.0, -0.0), 0.0)
-            memory[side.wide + start + at] = narrow[start + at] = x
+        centred, start = _centring(plan, memory, side, c), (c * side.kept + z % side.kept) * side.slab
+        for at, *samples in _vectors(source, side, c, (z, z + 1), LANES, side.pitch):
+            x = memory[side.wide + start + at] = centred(*samples)
+            if not spectral:
+                narrow[start + at] = x
+
+
+def load_strip(
+    plan: BlockLayout,
+    memory: Pointer,
+    source: TableSource,
+    side: Side,
+    out: Pointer,
+    corner: tuple[Value, Value, Value, Value],
+    slabs: Value,
+) -> None:
+    """One vector from each of `slabs`, from `corner` (channel, z, y, x), into rows of a spectrum."""
+    (c, z, y, x), strides, lanes = corner, source.strides, LANES * 8 // out.kind.size
+    centred = _centring(plan, memory, side, c)
+    first = source.start + (c * strides.channel + z * strides.slab + y * strides.line)
+    for kind in _kinds(source):
+        with jit.branch(x + lanes <= side.width) as ways:
+            for way, whole in zip(ways, (True, False), strict=True):
+                with way:
+                    for k in loop(slabs):
+                        row = (first + k * strides.slab).viewed_as(kind)
+                        out[k * side.spectrum_pitch] = centred(*_read(row, side, x, lanes, whole))

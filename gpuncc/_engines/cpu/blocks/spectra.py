@@ -18,9 +18,10 @@ from typing import Any
 import numpy as np
 
 from gpuncc import _jit as jit
-from gpuncc._engines.cpu.blocks.passes import call_of, cell_of, lanes_under
+from gpuncc._engines.cpu.blocks.passes import call_of, cell_of
 from gpuncc._engines.cpu.blocks.precision import transforms_in_float32
 from gpuncc._engines.cpu.blocks.records import LANES, BlockLayout, Side
+from gpuncc._engines.cpu.blocks.samples import TableSource, load_strip
 from gpuncc._engines.cpu.scores.kernels.butterfly import Complex, dft, product
 from gpuncc._jit import F32, F64, I64, Pointer, Value, Variable, loop, select, when
 
@@ -49,7 +50,7 @@ def twiddles_for(radices: tuple[int, ...]) -> tuple[np.ndarray[Any, Any], ...]:
     return parts, parts.astype(np.float32)
 
 
-def transform_columns(words: Pointer, memory: Pointer, number: Value) -> None:
+def transform_columns(words: Pointer, memory: Pointer, sources: list[TableSource], number: Value) -> None:
     """Make the columns those of the windows with this `number` on the outer axis.
 
     If the plan `carries`, `number` counts half windows, and the columns are of those that end there.
@@ -67,11 +68,11 @@ def transform_columns(words: Pointer, memory: Pointer, number: Value) -> None:
                     lanes = LANES * (1 + narrow)
                     reach = (last.lags + (lanes - 1)) // lanes * lanes - 1
                     sides = (plan.reference, 0, 0), (plan.moved, plan.outer.lags - 1, reach)
-                    for (side, rows, more), edge in zip(sides, done[narrow], strict=True):
+                    for (side, rows, more), source, edge in zip(sides, sources, done[narrow], strict=True):
                         edge.set(jit.maximum(edge, start - start % lanes))
                         with jit.repeat(lambda e=edge, stop=start + width + more: e < stop):  # type: ignore[misc]
                             span = (top, height + rows)
-                            _forward(words, memory, side, span, edge.get(), narrow)
+                            _forward(words, memory, source, side, span, edge.get(), narrow)
                             edge.add(lanes)
                     for y in loop(plan.middle.cells):
                         column = plan.maps.columns + (y * last.cells + x) * plan.maps.size
@@ -86,21 +87,17 @@ def _spectrum(plan: BlockLayout, memory: Pointer, side: Side, plane: Any, narrow
 
 @jit.subroutine()
 def _forward(
-    words: Pointer, memory: Pointer, side: Side, rows: tuple[Any, Any], x: Any, narrow: bool
+    words: Pointer, memory: Pointer, source: TableSource, side: Side, rows: tuple[Any, Any], x: Any, narrow: bool
 ) -> None:
     """One vector of columns, on every line and channel."""
     plan, lanes = call_of(words).layout, LANES * (1 + narrow)
-    samples = (memory + side.narrow).viewed_as(F32) if narrow else memory + side.wide
-    own, pitch = lanes_under(side.width - x, lanes), side.spectrum_pitch
+    pitch = side.spectrum_pitch
     for c in loop(plan.channels):
         for y in loop(side.lines):
-            line = c * side.plane + rows[0] * side.slab + y * side.pitch
-            source = samples + (line + jit.minimum(x, side.width))
             strip = _spectrum(plan, memory, side, c * side.lines + y, narrow) + x
-            for z in loop(rows[1]):
-                strip[z * pitch] = select(own, source.load(z * side.slab, lanes), 0.0)
+            load_strip(plan, memory, source, side, strip, (c, rows[0], y, x), rows[1])
             for z in loop(rows[1], 2 * plan.half):
-                strip[z * pitch] = jit.constant(0, samples.kind, lanes)
+                strip[z * pitch] = jit.constant(0, strip.kind, lanes)
             _transform(words, strip, pitch, narrow, False)
 
 

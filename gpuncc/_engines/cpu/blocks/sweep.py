@@ -20,6 +20,7 @@ from gpuncc._engines.cpu.blocks.peaks import finish
 from gpuncc._engines.cpu.blocks.precision import exact_chain, narrow_chain
 from gpuncc._engines.cpu.blocks.products import ProductBlock, add_products
 from gpuncc._engines.cpu.blocks.records import LANES, LONGEST_CHAIN, Axis, BlockLayout
+from gpuncc._engines.cpu.blocks.samples import TableSource
 from gpuncc._engines.cpu.blocks.spectra import transform_columns
 from gpuncc._engines.cpu.blocks.tables import prepare
 from gpuncc._jit import F64, Pointer, Value, Variable, loop, minimum, select, when
@@ -57,14 +58,12 @@ def _run_tile(words: Pointer, memory: Pointer, task: Value, ndim: int, height: i
         starts.insert(0, minimum(wanted, axis.count - axis.tile))
         skips.insert(0, wanted - starts[0])
     z0, y0, x0 = (start * axis.step for start, axis in zip(starts, axes, strict=True))
-    reaches = []
-    for which in ("reference", "moved"):
-        region, strides, _ = getattr(call, which)
+    sources = []
+    for region, strides, dtype in (call.reference, call.moved):
         corner = task * strides.item + z0 * strides.slab + y0 * strides.line + x0 * strides.sample
-        reaches.append(
-            prepare(words, memory, Pointer.to(region, jit.U8) + corner, which, not height)
-        )
-    exact = exact_chain(*reaches)
+        sources.append(TableSource(Pointer.to(region, jit.U8) + corner, strides, dtype))
+    sides = zip(sources, (plan.reference, plan.moved), strict=True)
+    exact = exact_chain(*(prepare(words, memory, *side, not height) for side in sides))
 
     def add(*arguments: Any) -> None:
         _add_rows(words, memory, *arguments, str(height))
@@ -75,7 +74,7 @@ def _run_tile(words: Pointer, memory: Pointer, task: Value, ndim: int, height: i
             _move_columns(plan, memory, add, columns, carried, exact, z, z == skips[0])
         else:
             for number in loop(select(z == skips[0], z, z + plan.carries), z + plan.carries + 1):
-                transform_columns(words, memory, number)
+                transform_columns(words, memory, sources, number)
         for y in loop(skips[1], middle.tile):
             size = last.cells * maps.size
             line = _window(memory, maps.line, columns, size, middle, y, skips[1])

@@ -22,28 +22,19 @@ from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, maximum, minim
 _UNDERFLOW = 1e-20
 
 
-def prepare(words: Pointer, memory: Pointer, source: Pointer, which: str, spectral: bool) -> Value:
-    """Fill the arrays of "reference" or "moved", from the tile whose first byte is at `source`.
-
-    Returns the largest centred sample, unscaled, if all are whole numbers, and else infinity.
-    """
-    call = call_of(words)
-    side, frame = getattr(call.layout, which), getattr(call, which)
-    return _prepare(words, memory, TableSource(source, frame.strides, frame.dtype), side, spectral)
-
-
 @jit.subroutine(results=1)
-def _prepare(
+def prepare(
     words: Pointer, memory: Pointer, source: TableSource, side: Side, spectral: bool
 ) -> Value:
+    """Fill the arrays of one side, and return its reach, as `survey` does."""
     plan = call_of(words).layout
-    scale, reach, has_holes = survey(plan, memory, source, side)
+    reach, has_holes = survey(plan, memory, source, side)
     omits, loaded = plan.most_holes > 0, Variable(0)
     most_energy, least_spread = Variable(vector(0)), Variable(vector(inf))
     for z in loop(side.table_slabs):
         stop = z * side.table_step + plan.outer.window
         for slab in loop(loaded.get(), select(z == side.table_slabs - 1, side.slabs, stop)):
-            load_slab(plan, memory, source, side, slab, scale)
+            load_slab(plan, memory, source, side, slab, spectral)
         loaded.set(stop)
         _sum_slab(words, memory, side, z, omits & has_holes)
         # The usual case has a copy of its own, with no branch in its loop.
@@ -90,8 +81,12 @@ def _sum_slab(words: Pointer, memory: Pointer, side: Side, z: Value, counts_hole
     window, box = plan.outer.window, (plan.middle.window, plan.last.window)
     # Starting afresh once in every window's length bounds the rounding that a sum has gathered.
     afresh = (z % maximum(window // step, 1) == 0) | (window <= 2 * step)
-    stop = z * step + window
+    entering, size = select(afresh, window, step), side.kept * side.slab
+    new, old = (maximum(z * step + k - entering, 0) % side.kept * side.slab for k in (window, 0))
     energies, holes, totals = (memory + (plan.running + k * (side.slab + SLACK)) for k in range(3))
+
+    def ring(at: Value) -> Value:
+        return select(at < size, at, at - size)
 
     def slide(
         plane: Pointer, terms: Callable[[Value], list[Value]], *outs: tuple[Pointer, Any]
@@ -100,20 +95,18 @@ def _sum_slab(words: Pointer, memory: Pointer, side: Side, z: Value, counts_hole
         lanes = UNROLL * LANES
         for at in loop(0, side.slab, lanes):
             sums = [Variable(select(fresh, 0.0, out.load(at, lanes))) for out, fresh in outs]
-            for k in loop(
-                (stop - select(afresh, window, step)) * side.slab, stop * side.slab, side.slab
-            ):
-                for total, term in zip(sums, terms(plane.load(k + at, lanes)), strict=True):
+            for k in loop(0, entering * side.slab, side.slab):
+                for total, term in zip(sums, terms(plane.load(ring(new + k) + at, lanes)), strict=True):
                     total.add(term)
                 with when(~afresh):
-                    leaving = terms(plane.load(k + at - window * side.slab, lanes))
+                    leaving = terms(plane.load(ring(old + k) + at, lanes))
                     for total, term in zip(sums, leaving, strict=True):
                         total.add(-term)
             for (out, _), total in zip(outs, sums, strict=True):
                 out[at] = total
 
     for c in loop(plan.channels):
-        plane, total = memory + (side.wide + c * side.plane), totals + c * (side.slab + SLACK)
+        plane, total = memory + (side.wide + c * size), totals + c * (side.slab + SLACK)
         slide(plane, lambda x: [x, x * x], (total, afresh), (energies, afresh & (c == 0)))
         fold_slab(
             words, memory, side, memory + (side.sums + c * side.table + z * side.slab), total, box
