@@ -91,8 +91,10 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) ->
     ranked = (outer.lags + 2) * ranked_slab + LANES
     line = last.cells * one * (middle.span > 1)
     carried = columns * one * (carrying and outer.window > outer.step)
-    offsets = map(take, (ranked, one, one, one, line, columns * one, carried))
-    maps = Maps(pitch, one, pitch + LANES, ranked_slab, ranked, *offsets)
+    in_ring = spectral and len(counts) == 2 and last.span <= 3 * last.per_step
+    slots = last.span if in_ring else columns
+    offsets = map(take, (ranked, one, one, one, line, slots * one, carried))
+    maps = Maps(pitch, one, pitch + LANES, ranked_slab, ranked, slots, *offsets)
     # The test for flat windows looks one slab beyond the raw samples.
     planes, folds = (moved.plane, moved.plane + moved.slab), moved.slab + SLACK
     spare, raw, marks, more_marks = map(take, (*planes, moved.table, moved.table))

@@ -91,13 +91,17 @@ class Side(NamedTuple):
 
 
 class Maps(NamedTuple):
-    """Maps of lags have `size` elements, in rows of `pitch`. `ranked` has a border all round."""
+    """Maps of lags have `size` elements, in rows of `pitch`. `ranked` has a border all round.
+
+    `columns` has so many `slots`: one for each cell, or else a ring of just one window's cells.
+    """
 
     pitch: Any
     size: Any
     ranked_pitch: Any
     ranked_slab: Any
     ranked_size: Any
+    slots: Any
     ranked: Any
     zeros: Any
     partial: Any

@@ -90,7 +90,9 @@ def copy_slab(out: Pointer, source: TableSource, side: Side, channel: Any, z: An
         out[at] = x
 
 
-def survey(plan: BlockLayout, memory: Pointer, source: TableSource, side: Side) -> tuple[Value, Value]:
+def survey(
+    plan: BlockLayout, memory: Pointer, source: TableSource, side: Side
+) -> tuple[Value, Value]:
     """The tile's reach, and whether it has holes. It sets `pivots` near the channels' means.
 
     The reach is the largest centred sample, unscaled, if all are whole, and else infinity.
@@ -141,7 +143,10 @@ def load_slab(
     """Fill a slab of the planes."""
     narrow = (memory + side.narrow).viewed_as(F32)
     for c in loop(plan.channels):
-        centred, start = _centring(plan, memory, side, c), (c * side.kept + z % side.kept) * side.slab
+        centred, start = (
+            _centring(plan, memory, side, c),
+            (c * side.kept + z % side.kept) * side.slab,
+        )
         for at, *samples in _vectors(source, side, c, (z, z + 1), LANES, side.pitch):
             x = memory[side.wide + start + at] = centred(*samples)
             if not spectral:

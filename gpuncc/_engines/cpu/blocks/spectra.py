@@ -10,6 +10,7 @@ remainders modulo the factors of its modulus. No wanted lag wraps round.
 """
 
 import cmath
+from collections.abc import Callable
 from functools import cache
 from itertools import combinations_with_replacement
 from math import prod
@@ -50,33 +51,41 @@ def twiddles_for(radices: tuple[int, ...]) -> tuple[np.ndarray[Any, Any], ...]:
     return parts, parts.astype(np.float32)
 
 
-def transform_columns(words: Pointer, memory: Pointer, sources: list[TableSource], number: Value) -> None:
-    """Make the columns those of the windows with this `number` on the outer axis.
+def column_maker(
+    words: Pointer, memory: Pointer, sources: list[TableSource], number: Value
+) -> Callable[[Value], None]:
+    """Makes the columns of the windows with this `number` on the outer axis, up to a given cell.
 
-    If the plan `carries`, `number` counts half windows, and the columns are of those that end there.
+    If the plan `carries`, `number` counts half windows, and the windows are those that end there.
     """
     plan = call_of(words).layout
-    top, last = number * plan.outer.step, plan.last
+    top, last, made = number * plan.outer.step, plan.last, Variable(0)
     height = select(plan.carries != 0, plan.outer.step, plan.outer.window)
     # Each cell takes the precision that it needs, and samples are transformed as they are needed.
     done = {narrow: (Variable(0), Variable(0)) for narrow in (False, True)}
-    for x in loop(last.cells):
-        start, width = samples = cell_of(last, x)
-        with jit.branch(transforms_in_float32(plan, memory, number, samples)) as ways:
-            for narrow, way in zip((True, False), ways, strict=True):
-                with way:
-                    lanes = LANES * (1 + narrow)
-                    reach = (last.lags + (lanes - 1)) // lanes * lanes - 1
-                    sides = (plan.reference, 0, 0), (plan.moved, plan.outer.lags - 1, reach)
-                    for (side, rows, more), source, edge in zip(sides, sources, done[narrow], strict=True):
-                        edge.set(jit.maximum(edge, start - start % lanes))
-                        with jit.repeat(lambda e=edge, stop=start + width + more: e < stop):  # type: ignore[misc]
-                            span = (top, height + rows)
-                            _forward(words, memory, source, side, span, edge.get(), narrow)
-                            edge.add(lanes)
-                    for y in loop(plan.middle.cells):
-                        column = plan.maps.columns + (y * last.cells + x) * plan.maps.size
-                        _correlate(words, memory, column, cell_of(plan.middle, y), samples, narrow)
+
+    def make_cell(x: Value, narrow: bool) -> None:
+        (start, width), lanes = cell_of(last, x), LANES * (1 + narrow)
+        reach = (last.lags + (lanes - 1)) // lanes * lanes - 1
+        sides = (plan.reference, 0, 0), (plan.moved, plan.outer.lags - 1, reach)
+        for (side, rows, more), source, edge in zip(sides, sources, done[narrow], strict=True):
+            edge.set(jit.maximum(edge, start - start % lanes))
+            with jit.repeat(lambda e=edge, stop=start + width + more: e < stop):  # type: ignore[misc]
+                _forward(words, memory, source, side, (top, height + rows), edge.get(), narrow)
+                edge.add(lanes)
+        for y in loop(plan.middle.cells):
+            cell, lines = y * last.cells + x, cell_of(plan.middle, y)
+            _correlate(words, memory, cell, lines, (start, width), narrow)
+
+    def make_columns(stop: Value) -> None:
+        for x in loop(made.get(), stop):
+            with jit.branch(transforms_in_float32(plan, memory, number, cell_of(last, x))) as ways:
+                for narrow, way in zip((True, False), ways, strict=True):
+                    with way:
+                        make_cell(x, narrow)
+        made.set(stop)
+
+    return make_columns
 
 
 def _spectrum(plan: BlockLayout, memory: Pointer, side: Side, plane: Any, narrow: bool) -> Pointer:
@@ -87,7 +96,13 @@ def _spectrum(plan: BlockLayout, memory: Pointer, side: Side, plane: Any, narrow
 
 @jit.subroutine()
 def _forward(
-    words: Pointer, memory: Pointer, source: TableSource, side: Side, rows: tuple[Any, Any], x: Any, narrow: bool
+    words: Pointer,
+    memory: Pointer,
+    source: TableSource,
+    side: Side,
+    rows: tuple[Any, Any],
+    x: Any,
+    narrow: bool,
 ) -> None:
     """One vector of columns, on every line and channel."""
     plan, lanes = call_of(words).layout, LANES * (1 + narrow)
@@ -136,12 +151,12 @@ def _butterfly(xs: list[Complex], factors: list[Complex], inverse: bool) -> list
 def _correlate(
     words: Pointer,
     memory: Pointer,
-    column: Any,
+    cell: Any,
     lines: tuple[Any, Any],
     samples: tuple[Any, Any],
     narrow: bool,
 ) -> None:
-    """Fill `column` with the map of one cell."""
+    """Fill the column of one cell."""
     plan, lanes = call_of(words).layout, LANES * (1 + narrow)
     lags, maps, pitch = plan.last.lags, plan.maps, plan.product_pitch
     products, scale = (
@@ -152,9 +167,11 @@ def _correlate(
     # summed after the inverse transform, which leaves fewer rows.
     across = lags - (lags % lanes == 1).to(I64)
     in_pairs = (across + (lanes - 1)) // (2 * lanes) * (2 * lanes)
+    column = maps.columns + cell % maps.slots * maps.size
+    carried = maps.carried + cell * maps.size - column
 
     def store(out: Pointer, sums: Value) -> None:
-        sums, carried = sums.to(F64) * scale, maps.carried - maps.columns
+        sums = sums.to(F64) * scale
         with jit.branch(plan.carries != 0) as (carrying, whole):
             with carrying:
                 out[0], out[carried] = sums + out.load(carried, LANES), sums

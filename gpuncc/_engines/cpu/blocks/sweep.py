@@ -21,7 +21,7 @@ from gpuncc._engines.cpu.blocks.precision import exact_chain, narrow_chain
 from gpuncc._engines.cpu.blocks.products import ProductBlock, add_products
 from gpuncc._engines.cpu.blocks.records import LANES, LONGEST_CHAIN, Axis, BlockLayout
 from gpuncc._engines.cpu.blocks.samples import TableSource
-from gpuncc._engines.cpu.blocks.spectra import transform_columns
+from gpuncc._engines.cpu.blocks.spectra import column_maker
 from gpuncc._engines.cpu.blocks.tables import prepare
 from gpuncc._jit import F64, Pointer, Value, Variable, loop, minimum, select, when
 from gpuncc._math.peaks import NO_SCORE
@@ -69,18 +69,24 @@ def _run_tile(words: Pointer, memory: Pointer, task: Value, ndim: int, height: i
         _add_rows(words, memory, *arguments, str(height))
 
     columns, carried = Variable(maps.columns), Variable(maps.carried)
-    for z in loop(skips[0], outer.tile):
+    # Transforms that carry start with a half that completes no window.
+    lead = 0 if height else plan.carries
+    for z in loop(skips[0] - lead, outer.tile):
         if height:
             _move_columns(plan, memory, add, columns, carried, exact, z, z == skips[0])
         else:
-            for number in loop(select(z == skips[0], z, z + plan.carries), z + plan.carries + 1):
-                transform_columns(words, memory, sources, number)
+            make_columns = column_maker(words, memory, sources, z + lead)
+            if ndim == 3:
+                make_columns(last.cells)
         for y in loop(skips[1], middle.tile):
-            size = last.cells * maps.size
-            line = _window(memory, maps.line, columns, size, middle, y, skips[1])
+            size, start = last.cells * maps.size, y * middle.per_step
+            line = _window(memory, maps.line, columns + start * size, size, middle, y == skips[1])
             row = ((task * outer.count + starts[0] + z) * middle.count + starts[1] + y) * last.count
             for x in loop(skips[2], last.tile):
-                sums = _window(memory, maps.running, line, maps.size, last, x, skips[2])
+                if ndim < 3 and not height:
+                    # Just in time, so that they are scored while they are in cache.
+                    make_columns(x * last.per_step + last.span)
+                first = line + select(maps.slots < last.cells, 0, x * last.per_step * maps.size)
                 corner = tuple(
                     slab * side.slab + y * middle.step * side.pitch + x * last.step
                     for slab, side in (
@@ -89,14 +95,13 @@ def _run_tile(words: Pointer, memory: Pointer, task: Value, ndim: int, height: i
                         (z * outer.step, plan.reference),
                     )
                 )
-                finish(words, memory, sums, corner, row + starts[2] + x, str(ndim))
+                with when(z >= skips[0]):
+                    sums = _window(memory, maps.running, first, maps.size, last, x == skips[2])
+                    finish(words, memory, sums, corner, row + starts[2] + x, str(ndim))
 
 
-def _window(
-    memory: Pointer, total: Any, cells: Any, size: Any, axis: Axis, number: Value, first: Value
-) -> Value:
-    start = cells + number * axis.per_step * size
-    return window_sum(memory, total, start, size, axis.span, axis.per_step, number == first)
+def _window(memory: Pointer, total: Any, first: Any, size: Any, axis: Axis, afresh: Value) -> Value:
+    return window_sum(memory, total, first, size, axis.span, axis.per_step, afresh)
 
 
 def _move_columns(

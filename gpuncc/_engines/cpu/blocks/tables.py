@@ -39,7 +39,9 @@ def prepare(
         _sum_slab(words, memory, side, z, omits & has_holes)
         # The usual case has a copy of its own, with no branch in its loop.
         with jit.branch((plan.channels == 1) & ~omits) as ways:
-            for way, known in zip(ways, (plan._replace(channels=1, most_holes=0), plan), strict=True):
+            for way, known in zip(
+                ways, (plan._replace(channels=1, most_holes=0), plan), strict=True
+            ):
                 with way:
                     _invert(known, memory, side, z, has_holes, spectral, most_energy, least_spread)
     with when(omits):
@@ -96,7 +98,9 @@ def _sum_slab(words: Pointer, memory: Pointer, side: Side, z: Value, counts_hole
         for at in loop(0, side.slab, lanes):
             sums = [Variable(select(fresh, 0.0, out.load(at, lanes))) for out, fresh in outs]
             for k in loop(0, entering * side.slab, side.slab):
-                for total, term in zip(sums, terms(plane.load(ring(new + k) + at, lanes)), strict=True):
+                for total, term in zip(
+                    sums, terms(plane.load(ring(new + k) + at, lanes)), strict=True
+                ):
                     total.add(term)
                 with when(~afresh):
                     leaving = terms(plane.load(ring(old + k) + at, lanes))
