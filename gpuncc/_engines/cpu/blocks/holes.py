@@ -73,9 +73,8 @@ def score_with_holes(
             own = lanes_under(plan.last.lags - x)
             for z in loop(plan.outer.lags):
                 at = corners[1] + z * f.slab + y * f.pitch + x
-                cross = Variable(
-                    memory.load(sums + (z * plan.middle.lags + y) * maps.pitch + x, LANES)
-                )
+                lag = memory + ((z * plan.middle.lags + y) * maps.pitch + x)
+                cross = Variable(lag.load(sums[0], LANES) + lag.load(sums[1], LANES))
                 t_spread = Variable(memory[t.energies + corners[0]].splat(LANES))
                 f_spread = Variable(memory.load(f.energies + at, LANES))
                 for c in loop(plan.channels):

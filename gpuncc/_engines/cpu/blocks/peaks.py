@@ -18,6 +18,7 @@ def finish(
 ) -> None:
     """Write `row` of the peaks.
 
+    Its sums of products are those of the two maps at `sums` together.
     `corner` is the window's offset in each side's tables, and in the reference's planes.
     """
     call = call_of(words)
@@ -47,7 +48,7 @@ def _score(
     t, f, maps = plan.reference, plan.moved, plan.maps
     share = plan.demean.to(F64) / (plan.outer.window * plan.middle.window * plan.last.window)
     scale, ranked = memory[t.inverse + corner[0]], memory + _origin(plan, ndim)
-    worst, source = Variable(maximum(scale, vector(0))), Variable(sums)
+    worst, sources = Variable(maximum(scale, vector(0))), [Variable(start) for start in sums]
     kept_bits = ~(plan.modulus << 63)
 
     def sweep(channel: Any, is_last: bool) -> None:
@@ -60,10 +61,11 @@ def _score(
                     memory + (f.sums + channel * f.table + table),
                     memory + (f.inverse + table),
                 )
-                cross = memory + (source + lag)
+                first, second = (memory + (source + lag) for source in sources)
                 for z in loop(plan.outer.lags):
                     at = z * plan.middle.lags * maps.pitch
-                    rest = cross.load(at, LANES) - mean * totals.load(z * f.slab, LANES)
+                    cross = first.load(at, LANES) + second.load(at, LANES)
+                    rest = cross - mean * totals.load(z * f.slab, LANES)
                     if not is_last:
                         memory[maps.partial + lag + at] = rest
                         continue
@@ -74,7 +76,8 @@ def _score(
 
     for channel in loop(1, plan.channels):
         sweep(channel, False)
-        source.set(maps.partial)
+        sources[0].set(maps.partial)
+        sources[1].set(maps.zeros)
     sweep(0, True)
     return any_lane(worst == inf)
 

@@ -162,7 +162,7 @@ def load_strip(
     corner: tuple[Value, Value, Value, Value],
     slabs: Value,
 ) -> None:
-    """One vector from each of `slabs`, from `corner` (channel, z, y, x), into rows of a spectrum."""
+    """One vector from each of `slabs`, from `corner` (channel, z, y, x), into a spectrum."""
     (c, z, y, x), strides, lanes = corner, source.strides, LANES * 8 // out.kind.size
     centred = _centring(plan, memory, side, c)
     first = source.start + (c * strides.channel + z * strides.slab + y * strides.line)

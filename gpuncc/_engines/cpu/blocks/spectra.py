@@ -30,6 +30,9 @@ _RADICES = (8, 7, 6, 5, 4)
 # Longer transforms could overflow float32, at the scale that tiles have.
 _LONGEST_HALF = 256
 
+# Each vector of lags takes four registers.
+_VECTORS_AT_ONCE = (4, 2, 1) if LANES == 8 else (2, 1)
+
 Sums = list[list[Variable]]
 
 
@@ -166,7 +169,9 @@ def _correlate(
     # As in `products`, a lag that is left over has its lanes run over the samples. They are
     # summed after the inverse transform, which leaves fewer rows.
     across = lags - (lags % lanes == 1).to(I64)
-    in_pairs = (across + (lanes - 1)) // (2 * lanes) * (2 * lanes)
+    padded = (across + (lanes - 1)) // lanes * lanes
+    stops = [padded - padded % (vectors * lanes) for vectors in _VECTORS_AT_ONCE]
+    spans = [*zip(_VECTORS_AT_ONCE, [0, *stops], stops, strict=False), (0, across, lags)]
     column = maps.columns + cell % maps.slots * maps.size
     carried = maps.carried + cell * maps.size - column
 
@@ -179,7 +184,7 @@ def _correlate(
                 out[0] = sums
 
     for dy in loop(plan.middle.lags):
-        for vectors, start, stop in ((2, 0, in_pairs), (1, in_pairs, across), (0, across, lags)):
+        for vectors, start, stop in spans:
             for dx in loop(start, stop, max(vectors, 1) * lanes):
                 _multiply(plan, memory, products + dx, lines, samples, (dy, dx), vectors)
         for dx in loop(0, lags, lanes):

@@ -19,7 +19,7 @@ from gpuncc._engines.cpu.blocks.passes import call_of, cell_of, combine, vector,
 from gpuncc._engines.cpu.blocks.peaks import finish
 from gpuncc._engines.cpu.blocks.precision import exact_chain, narrow_chain
 from gpuncc._engines.cpu.blocks.products import ProductBlock, add_products
-from gpuncc._engines.cpu.blocks.records import LANES, LONGEST_CHAIN, Axis, BlockLayout
+from gpuncc._engines.cpu.blocks.records import LANES, LONGEST_CHAIN, BlockLayout
 from gpuncc._engines.cpu.blocks.samples import TableSource
 from gpuncc._engines.cpu.blocks.spectra import column_maker
 from gpuncc._engines.cpu.blocks.tables import prepare
@@ -80,7 +80,8 @@ def _run_tile(words: Pointer, memory: Pointer, task: Value, ndim: int, height: i
                 make_columns(last.cells)
         for y in loop(skips[1], middle.tile):
             size, start = last.cells * maps.size, y * middle.per_step
-            line = _window(memory, maps.line, columns + start * size, size, middle, y == skips[1])
+            cells = (columns + start * size, size, middle.span, middle.per_step)
+            line = window_sum(memory, maps.line, *cells, y == skips[1])
             row = ((task * outer.count + starts[0] + z) * middle.count + starts[1] + y) * last.count
             for x in loop(skips[2], last.tile):
                 if ndim < 3 and not height:
@@ -96,12 +97,17 @@ def _run_tile(words: Pointer, memory: Pointer, task: Value, ndim: int, height: i
                     )
                 )
                 with when(z >= skips[0]):
-                    sums = _window(memory, maps.running, first, maps.size, last, x == skips[2])
+                    sums = _two_terms(plan, memory, first, x == skips[2])
                     finish(words, memory, sums, corner, row + starts[2] + x, str(ndim))
 
 
-def _window(memory: Pointer, total: Any, first: Any, size: Any, axis: Axis, afresh: Value) -> Value:
-    return window_sum(memory, total, first, size, axis.span, axis.per_step, afresh)
+def _two_terms(plan: BlockLayout, memory: Pointer, first: Value, afresh: Value) -> tuple[Any, Any]:
+    """Two maps that add up to a window's. Scoring adds them, which can save a pass."""
+    last, maps = plan.last, plan.maps
+    apart = (last.span > 1) & (last.span <= 3 * last.per_step)
+    span = select(apart, last.span - 1, last.span)
+    most = window_sum(memory, maps.running, first, maps.size, span, last.per_step, afresh)
+    return most, select(apart, first + span * maps.size, maps.zeros)
 
 
 def _move_columns(
