@@ -120,8 +120,9 @@ def spread_out(points: Floats, count: int) -> Indices:
 
 def median_of_known(values: Floats) -> Floats:
     """Along the last axis, without its NaNs; NaN if that leaves nothing."""
-    ordered = np.sort(values, axis=-1).reshape(-1, values.shape[-1])
-    count = np.count_nonzero(ordered == ordered, axis=1)
+    count = (values == values).sum(axis=-1).ravel()
+    ordered = values.copy().reshape(-1, values.shape[-1])
+    ordered.sort()
     first, flat = np.arange(len(ordered)) * values.shape[-1], ordered.ravel()
     middle = flat[first + np.maximum(count - 1, 0) // 2] + flat[first + count // 2]
     return (middle / 2).reshape(values.shape[:-1])

@@ -37,6 +37,8 @@ def pair_seconds(problem: DisplacementProblem, windows: int) -> float:
 def match_pairs(
     problem: DisplacementProblem, rows: Indices, buffer: FieldBuffer, method: MethodName
 ) -> None:
+    if not len(rows):
+        return
     place, patch = problem.place, _patch(problem)
     # Half of the budget is the matcher's.
     options = replace(problem.patch_options, method=method, max_memory=problem.budget // 2)
@@ -61,7 +63,7 @@ def _patch(problem: DisplacementProblem) -> tuple[int, ...]:
 def _groups(problem: DisplacementProblem, rows: Indices, row_bytes: int) -> list[Indices]:
     row_bytes += _TEMPLATE_COPIES * max(8, problem.sample_bytes) * prod(problem.window)
     most = max(1, min(problem.budget // 2, problem.working.abilities.max_chunk_bytes) // row_bytes)
-    return np.array_split(rows, -(-len(rows) // most)) if len(rows) else []
+    return np.array_split(rows, -(-len(rows) // most))
 
 
 def _scorable(problem: DisplacementProblem, template: Template, corners: Indices) -> Array:

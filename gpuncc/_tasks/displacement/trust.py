@@ -167,7 +167,8 @@ class MedianTest:
         if near.shape[1] < 2:
             return strong
         apart = self._windows.corners(near[:, near.shape[1] // 2]) - self._windows.corners(anchors)
-        near += (rows - anchors)[:, None]
+        # By columns, since NumPy is slow to reduce many short rows.
+        near = np.add(near, (rows - anchors)[:, None], order="F")
         grades = grade[near]
         weight = _VOTES[grades]
         heard = weight > 0

@@ -21,6 +21,8 @@ from gpuncc._engines.interface.scores import TOLERANCE
 from gpuncc._math.standardise import ROUNDOFF
 
 _MOST_HOLES = 512
+# A second cell in each step was measured to cost about as much as the products of so many samples.
+_SAMPLES_FOR_A_CELL = 20
 
 
 def three(values: Shape, fill: int = 1) -> Shape:
@@ -55,6 +57,9 @@ def _transforms(outer: Axis) -> tuple[int, bool]:
 def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) -> BlockLayout:
     shapes = (blocks.window, blocks.step, blocks.lags, counts, tile)
     outer, middle, last = map(axis_of, *map(three, shapes))
+    if spectral and last.per_step == 2 and last.window - last.step <= _SAMPLES_FOR_A_CELL:
+        whole = {"first_width": last.window, "second_width": 0}
+        last = last._replace(per_step=1, span=1, cells=last.tile, **whole)
     # `holes` reads up to a vector before the reference's first sample.
     channels, size = blocks.channels * (1 + blocks.is_complex), LANES
     half, carrying = _transforms(outer) if spectral else (0, carries(outer))

@@ -36,7 +36,8 @@ LEAST_SHARE = 0.5
 class Axis(NamedTuple):
     """Windows start and end only at the edges of *cells*, of which a step has one or two.
 
-    Window j of a tile is the `span` cells from number j · `per_step`.
+    Window j of a tile is the `span` cells from number j · `per_step`. Where sharing would not pay,
+    each window is one cell, and cells overlap.
     """
 
     window: Any
