@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuncc._plan.arguments import check_choice, per_axis
 from gpuncc._records import Field
-from gpuncc._tasks.displacement.strain import StrainKind, strain
+from gpuncc._tasks.displacement.strain import StrainKind, check_field, strain
 from gpuncc.plot import _panels as panels
 
 if TYPE_CHECKING:
@@ -56,6 +56,7 @@ def displacement(
     >>> gpuncc.plot.displacement(field, still, figure=Figure()).axes[2].get_title()
     'Column shift (pixels)'
     """
+    check_field(field)
     ndim, shape = field.shift.shape[-1], tuple(field.shift.shape)
     if tuple(field.center.shape) != shape or len(shape) - 1 not in (1, ndim) or 0 in shape:
         raise ValueError(
@@ -79,6 +80,8 @@ def displacement(
     centre, with_arrows = field.center[middle], component in (None, "vectors")
     places = centre.reshape(-1, ndim)
     places = places[np.isfinite(places).all(axis=1)]
+    if not len(places):
+        raise ValueError("the field's centres are all NaN, so there is nothing to draw")
     height, width = np.ptp(places, axis=0)[-2:] + scale[-2:]
     if shown is not None:
         height, width = np.multiply(shown.shape[-2:], scale[-2:])

@@ -95,6 +95,11 @@ def _poses(
     if isinstance(poses, Poses) and len(np.unique(panels.host(poses.batch), axis=0)) > 1:
         raise ValueError("the poses are in several frames, but a picture shows one")
     which = panels.host(poses.template) if isinstance(poses, Poses) else np.zeros(1, int)
+    if which.max(initial=0) >= len(patches):
+        raise ValueError(
+            f"the poses include template {which.max()}, but there are only {len(patches)}; "
+            "pass the list that the PoseMatcher has"
+        )
     sides = np.array([patch.shape for patch in patches])[which] * scale[:, None]
     rows = np.flatnonzero(np.isfinite(angle))
 

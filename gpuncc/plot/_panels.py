@@ -129,7 +129,7 @@ def show_scores(axes: Axes, view: View, through: Samples, first: Samples) -> Axe
 def show_values(axes: Axes, centre: Samples, values: Samples) -> Axes:
     """One value for each window: as cells on a grid, or else as dots."""
     x, y = centre[..., -1], centre[..., -2]
-    if values.ndim == 2 and min(values.shape) > 1:
+    if values.ndim == 2 and min(values.shape) > 1 and np.isfinite(centre).all():
         drawn = axes.pcolormesh(x, y, values, shading="nearest")
     else:
         drawn = axes.scatter(x, y, c=values, s=25)

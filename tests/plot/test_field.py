@@ -56,3 +56,19 @@ def test_the_strain_of_a_signal():
 def test_an_unknown_component_lists_the_known():
     with pytest.raises(ValueError, match="strain_row_column"):
         drawn(stretched(5, 6), component="exx")
+
+
+def test_a_grid_that_lacks_a_point_is_drawn_as_dots():
+    field = stretched(5, 6)
+    field.center[0, 0], field.trusted[0, 0] = np.nan, False
+    (axes,) = drawn(field, component="shift_column")
+    assert np.ma.count(axes.collections[0].get_offsets()[:, 0]) == 28
+
+
+def test_what_cannot_be_drawn_is_named():
+    field = stretched(5, 6)
+    with pytest.raises(TypeError, match="must be a Field"):
+        gpuncc.plot.displacement(field.shift)
+    field.center[...] = np.nan
+    with pytest.raises(ValueError, match="centres are all NaN"):
+        drawn(field)

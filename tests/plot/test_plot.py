@@ -121,3 +121,10 @@ def test_what_one_picture_cannot_show(scene):
         plot.track(gpuncc.track(frames, scene[:9, :9]), frames, (9, 9, 3))
     with pytest.raises(ValueError, match="field of one pair"):
         plot.displacement(gpuncc.displacement(scene, frames, window=12, search=2))
+
+
+def test_poses_need_all_their_templates(scene):
+    one = np.ones(1)
+    poses = gpuncc.Poses(np.ones((1, 2)), one, one, one, np.zeros((1, 0), int), np.array([1]))
+    with pytest.raises(ValueError, match="include template 1, but there are only 1"):
+        plot.match(scene, scene[:9, :9], matches=poses)

@@ -125,12 +125,8 @@ def displacement(
     start = None if guess is None else Guess(guess, problem)
     shape = problem.batch + problem.windows.shape
     buffer = FieldBuffer(problem, prod(shape), subpixel, problem.search, warped=bool(warp))
-    bar = progress_bar(
-        progress,
-        (passes + (warp is not None and passes > 1)) * prod(shape),
-        "displacement",
-        "windows",
-    )
+    rounds = passes + (warp is not None and passes > 1)
+    bar = progress_bar(progress, rounds * prod(shape), "displacement", "windows")
 
     def returned(array: Array) -> Array:
         return target.restore(problem.place.put(array.reshape(shape + array.shape[1:])))
@@ -151,7 +147,7 @@ def displacement(
             match_in_passes(problem, buffer, passes, start, subpixel)
         else:
             match_once(problem, buffer, subpixel)
-        _warn_of_failure(problem, buffer, search, warped=bool(warp))
+        _warn_of_failure(problem, buffer, search, warped=bool(warp), guessed=guess is not None)
         return Field(
             center=target.restore(problem.place.put(problem.windows.centres())),
             shift=returned(buffer.shift),
@@ -164,7 +160,7 @@ def displacement(
 
 
 def _warn_of_failure(
-    problem: DisplacementProblem, buffer: FieldBuffer, search: Any, *, warped: bool
+    problem: DisplacementProblem, buffer: FieldBuffer, search: Any, *, warped: bool, guessed: bool
 ) -> None:
     if buffer.on_edge > 0.5:
         warn_caller(
@@ -183,8 +179,10 @@ def _warn_of_failure(
                 f"no point has its window in the frames {problem.searched}; points are window "
                 "centres in array-axis order, rows first"
             )
+        elif np.isnan(buffer.score).all() and warped:
+            cause = "NaN or masked samples leave less than min_overlap of every window"
         elif np.isnan(buffer.score).all():
-            cause = (
+            cause = "guess takes every window out of the frame, or " * guessed + (
                 "every window holds NaN or masked samples; nan_policy='omit' leaves them out, "
                 "while min_overlap of a window remains"
             )

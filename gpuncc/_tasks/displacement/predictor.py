@@ -36,10 +36,8 @@ class Predictor:
         margins = [(0, 0)] + [(_MARGIN, _MARGIN)] * ndim
         planes = np.pad(shift.T.reshape(ndim, *grid.shape), margins, "reflect", reflect_type="odd")
         self.planes = _smoothed(planes, blur) if blur else planes
-        self.origin, self.step = (
-            grid.centres().reshape(-1, ndim)[0] - _MARGIN * grid.step,
-            grid.step,
-        )
+        self.origin = grid.centres().reshape(-1, ndim)[0] - _MARGIN * grid.step
+        self.step = grid.step
 
     def at(self, places: Floats) -> Floats:
         resampler = engine_for(
@@ -64,10 +62,9 @@ def filled(shift: Floats, trusted: Flags) -> Floats:
 
 def bends(field: Floats) -> Flags:
     """The nodes of (*grid, ndim) at or beside one that is far out of line with its neighbours."""
-    axes = range(field.ndim - 1)
-    curves = [np.abs(np.diff(field, 2, axis=a)).max(axis=-1, initial=0) for a in axes]
     sharp = np.zeros(field.shape[:-1], bool)
-    for axis, curve in enumerate(curves):
+    for axis in range(field.ndim - 1):
+        curve = np.abs(np.diff(field, 2, axis=axis)).max(axis=-1, initial=0)
         sharp[(*[slice(None)] * axis, slice(1, -1))] |= curve > _SHARP
     return ndimage.maximum_filter(sharp, 3)
 

@@ -57,8 +57,7 @@ def strain(field: Field, *, kind: StrainKind = "green", span: int | None = None)
     >>> tensor.shape, abs(tensor[2, 2]).round(2).tolist()
     ((5, 5, 2, 2), [[0.0, 0.0], [0.0, 0.02]])
     """
-    if not isinstance(field, Field):
-        raise TypeError(f"field must be a Field, as displacement returns, but got {type(field)}")
+    check_field(field)
     check_choice("kind", kind, get_args(StrainKind))
     span = _SPAN if span is None else check_integer("span", span, 2)
     trusted = field.valid if field.trusted is None else field.trusted
@@ -79,6 +78,11 @@ def strain(field: Field, *, kind: StrainKind = "green", span: int | None = None)
     turned = gradient.swapaxes(-1, -2)
     tensor = gradient + turned + (turned @ gradient if kind == "green" else 0)
     return sources[1].restore(sources[1].place.put(tensor / 2))
+
+
+def check_field(field: object) -> None:
+    if not isinstance(field, Field):
+        raise TypeError(f"field must be a Field, as displacement returns, but got {type(field)}")
 
 
 def _fit_planes(centre: Floats, shift: Floats, known: Flags, span: int, out: Floats) -> None:

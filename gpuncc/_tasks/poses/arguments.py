@@ -1,7 +1,7 @@
 """The templates and options of a `PoseMatcher`, checked."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, Literal, TypedDict
 
 import numpy as np
@@ -32,6 +32,9 @@ class PoseKeywords(TypedDict, total=False):
 
 
 def pose_options(given: Mapping[str, Any]) -> Options:
+    if unknown := given.keys() - asdict(Options()).keys():
+        known = ", ".join(["angles", "scales", "mask", "exhaustive", *PoseKeywords.__annotations__])
+        raise TypeError(f"unknown option {min(unknown)!r}; the options are {known}")
     options = parse_options(given)
     check_choice("mode", options.mode, ("valid", "same"))
     if options.ndim not in (None, 2):
@@ -66,7 +69,12 @@ def prepared_templates(
     for values, mask in pairs:
         if values.dtype.kind == "c":
             raise TypeError("template is complex, but poses are found in real images; pass its abs")
-        if values.ndim > 2 + (options.channel_axis is not None):
+        if values.ndim < (rank := 2 + (options.channel_axis is not None)):
+            raise ValueError(
+                f"template has shape {values.shape}, but needs at least {rank} axes, since poses "
+                "are found in images" + "; for grey ones, leave channel_axis out" * (rank > 2)
+            )
+        if values.ndim > rank:
             raise ValueError(
                 f"template has shape {values.shape}, but must be an image or a list of them; "
                 "for colour, pass channel_axis=-1"

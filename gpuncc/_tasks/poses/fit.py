@@ -79,21 +79,18 @@ class LevelFit:
             done.append(fitted.rows(~again & ~left.any(axis=1)))
             if not again.any():
                 break
-            poses, held = (
-                fitted._replace(angle=angle, scale=scale).rows(again),
-                (held | left)[again],
-            )
+            poses = fitted._replace(angle=angle, scale=scale).rows(again)
+            held = (held | left)[again]
         return PoseRows.joined(done)
 
     def _fit(
         self, moved: object, factor: int, poses: PoseRows, held: Array
     ) -> tuple[PoseRows, Array]:
-        stretch, zeros = self._level.factor / factor, np.zeros((poses.size, 2), np.int64)
+        stretch, first = self._level.factor / factor, np.zeros(poses.size, np.int64)
         start = np.empty((poses.size, 2, 3))
         start[..., 0] = (poses.center + 0.5) / factor - 0.5 - self._middle
         start[..., 1:] = similarity(poses.angle, poses.scale * stretch) - np.eye(2)
-        first = zeros[:, 0].copy()
-        rows = WarpRows(first, first, zeros, start, held)
+        rows = WarpRows(first, first, np.zeros((poses.size, 2), np.int64), start, held)
         found = self._fitter.fit(self._template, moved, rows, self._weights)
         warp, score, converged, overlap = map(self._place.to_host, found[:4])
         turn = warp[:, 0, 1] + 1 + 1j * warp[:, 1, 1]

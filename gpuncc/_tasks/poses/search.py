@@ -50,10 +50,8 @@ class PoseSearch:
                 )
             # A bank's kernel uses the same scratch as the fit, so only the rest must make room.
             self._options = replace(options, max_memory=max(most - need, most // 4))
-        self._scales, cache = (
-            ranges.scales,
-            prepared_cache(self._options, _BANK_PARTS * len(templates)),
-        )
+        self._scales = ranges.scales
+        cache = prepared_cache(self._options, _BANK_PARTS * len(templates))
         models = [PoseModel(template, options.demean, exhaustive) for template in templates]
         self._descents = {
             number: PoseDescent(model, ranges, options, cache)

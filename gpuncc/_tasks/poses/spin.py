@@ -105,17 +105,14 @@ class Spinner:
         unwrapped, spacing = ranges.unwrapped(self._angles), self._angles[1]
         allowed = abs(unwrapped - unwrapped.clip(*ranges.angles)) <= spacing
         for row, factor in enumerate(frame_factors(level, poses.scale).tolist()):
-            hub, stretch = (
-                (hubs[row] + 0.5) / factor - 0.5,
-                poses.scale[row] * level.factor / factor,
-            )
+            hub = (hubs[row] + 0.5) / factor - 0.5
+            stretch = poses.scale[row] * level.factor / factor
             total = np.zeros(len(self._angles) // 2 + 1, complex)
             for radii, spectrum in zip(self._radii, self._spectra, strict=True):
                 rings = self._rings(image.place, image.levels[factor], hub, radii * stretch)
                 known = np.isfinite(rings)
-                mean = rings.sum(-1, keepdims=True, where=known) / known.sum(
-                    -1, keepdims=True
-                ).clip(1)
+                count = known.sum(-1, keepdims=True).clip(1)
+                mean = rings.sum(-1, keepdims=True, where=known) / count
                 total += (np.fft.rfft(np.where(known, rings - mean, 0)) * spectrum).sum(axis=(0, 1))
             fits = np.where(allowed, np.fft.irfft(total), -np.inf)
             peaks = np.flatnonzero((fits > np.roll(fits, 1)) & (fits >= np.roll(fits, -1)))

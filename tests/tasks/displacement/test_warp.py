@@ -317,3 +317,10 @@ def test_nothing_to_match_and_no_answer(where):
 def test_bad_input(change, error, words):
     with pytest.raises(error, match=words):
         gpuncc.displacement(**{"reference": STILL, "moved": STILL, **AFFINE, **change})
+
+
+def test_the_warning_of_no_score_suits_the_route():
+    with pytest.warns(RuntimeWarning, match="guess takes every window out of the frame"):
+        gpuncc.displacement(STILL, STILL, window=21, search=3, guess=(0, 5000))
+    with pytest.warns(RuntimeWarning, match="leave less than min_overlap of every window$"):
+        gpuncc.displacement(STILL, STILL * np.nan, **AFFINE)

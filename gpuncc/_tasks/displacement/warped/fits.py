@@ -128,14 +128,10 @@ class WindowFitter:
             score = np.where(overlap >= self._min_overlap, score, np.nan)
             grains = self._grains(score, overlap, error)
             # A start that was right is evidence too, and counts as a few grains more.
-            height, helped = (
-                significance(score, grains),
-                significance(score, grains + _START_GRAINS),
-            )
+            height, helped = (significance(score, grains + more) for more in (0, _START_GRAINS))
             matrix = warp[..., 1 : 1 + ndim] + np.eye(ndim)
-            sound = np.linalg.det(matrix) * MOST_STRETCH > np.abs(matrix).max(axis=(1, 2)) ** (
-                ndim - 1
-            )
+            largest = np.abs(matrix).max(axis=(1, 2))
+            sound = np.linalg.det(matrix) * MOST_STRETCH > largest ** (ndim - 1)
             loosest = error * np.sqrt(self._samples * overlap / grains)
         plausible = valid & sound & (loosest < _LOOSEST) & (helped > _PLAUSIBLE)
         strong = plausible & (height > _STRONG) & (score > _STRONG_SCORE)

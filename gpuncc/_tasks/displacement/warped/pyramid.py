@@ -4,10 +4,11 @@ from math import prod
 
 import numpy as np
 
-from gpuncc._backend import HOST
+from gpuncc._backend import HOST, Shape
 from gpuncc._engines import engine_for
 from gpuncc._engines.interface.resample import ResampleProblem, smoothing
 from gpuncc._engines.interface.warp import WarpImages, WarpProblem
+from gpuncc._math.sliding import sliding
 from gpuncc._plan.patches import Indices
 from gpuncc._tasks.displacement.neighbours import Floats
 from gpuncc._tasks.displacement.problem import DisplacementProblem
@@ -85,20 +86,12 @@ class Pyramid:
         band = np.nan_to_num(np.subtract(fine, coarse, out=fine), copy=False)
         if min(band.shape) < 3:
             return band, np.zeros((0, self._ndim))
-        high = low = band
-        for axis in range(self._ndim):
-            lines = [(*[slice(None)] * axis, slice(k, k - 2 or None)) for k in range(3)]
-            high = np.maximum(np.maximum(high[lines[0]], high[lines[1]]), high[lines[2]])
-            low = np.minimum(np.minimum(low[lines[0]], low[lines[1]]), low[lines[2]])
-        inner, sample = (
-            band[(slice(1, -1),) * self._ndim],
-            np.abs(band.ravel()[:: 1 + band.size // 4099]),
-        )
+        inner, block = band[(slice(1, -1),) * self._ndim], (3,) * self._ndim
+        sample = np.abs(band.ravel()[:: 1 + band.size // 4099])
         faint = _FAINT * np.quantile(sample, 0.99) + 1e-6
-        index = (
-            np.argwhere(((inner == high) & (inner > faint)) | ((inner == low) & (inner < -faint)))
-            + 1
-        )
+        peaks = (inner == sliding(np.maximum, band, block)) & (inner > faint)
+        pits = (inner == sliding(np.minimum, band, block)) & (inner < -faint)
+        index = np.argwhere(peaks | pits) + 1
         places, top = index.astype(float), band[tuple(index.T)]
         for axis, step in enumerate(np.eye(self._ndim, dtype=int)):
             before, after = band[tuple((index - step).T)], band[tuple((index + step).T)]
@@ -106,12 +99,9 @@ class Pyramid:
             places[:, axis] += (after - before) / np.where(drop == 0, np.inf, 2 * drop)
         return band, places
 
-    def _filtered(
-        self, image: Floats, taps: Floats, shape: tuple[int, ...], step: int = 1
-    ) -> Floats:
-        return self._resampler.filter(image[None, None], smoothing(taps, self._ndim, step), shape)[
-            0, 0
-        ]
+    def _filtered(self, image: Floats, taps: Floats, shape: Shape, step: int = 1) -> Floats:
+        smoother = smoothing(taps, self._ndim, step)
+        return self._resampler.filter(image[None, None], smoother, shape)[0, 0]
 
 
 def _gaussian(sigma: float) -> Floats:
@@ -133,11 +123,8 @@ def _grey(problem: DisplacementProblem, name: str, item: Indices, factor: int) -
             if values.dtype.kind == "c":
                 values = values.real if problem.options.part == "real" else np.abs(values)
             blocks = values.reshape(-1, *(k for n in slab.shape for k in (n, factor)))
-            slab[...] = (
-                blocks.mean(axis=tuple(range(0, 2 * ndim + 1, 2)), dtype=float)
-                if blocks.size > slab.size
-                else values[0]
-            )
+            within = tuple(range(0, 2 * ndim + 1, 2))
+            slab[...] = blocks.mean(within, float) if blocks.size > slab.size else values[0]
         known = np.isfinite(grey)
         low, high = grey.min(where=known, initial=np.inf), grey.max(where=known, initial=-np.inf)
         grey -= low

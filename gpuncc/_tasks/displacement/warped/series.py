@@ -55,10 +55,9 @@ def match_warped(
             fits, others = growth.fits[own], numbers[own] != some
             if others.any():
                 fits[others] = growth.between(centres[some[others]], own[others])
-            _record(buffer, pair * problem.per_item + some, fits)
-            buffer.trusted[pair * problem.per_item + some] = growth.trusted(
-                centres[some], own, fits
-            )
+            rows = pair * problem.per_item + some
+            _record(buffer, rows, fits)
+            buffer.trusted[rows] = growth.trusted(centres[some], own, fits)
             buffer.advance(len(some) - int(np.count_nonzero(fits.plausible & ~others)))
         trusted = buffer.trusted[problem.rows(pair)][numbers, None, None]
         last = np.where(trusted, growth.fits.warp, np.nan if last is None else last)
