@@ -38,6 +38,9 @@ MARGIN = 0.05
 # gains GAIN. It draws by DRAW samples for a gain of 1, and at most MOST_DRAW in a frame.
 FAINT, GAIN, DRAW, MOST_DRAW = 0.4, 0.1, 5.0, 1.5
 
+# For this gain the recent look has gone with something else, and its whole step is drawn back too.
+ASTRAY = 0.2
+
 # Shares of the usual score with which a target stays seen, and with which it is seen again. The
 # second frame of Kaso's paper has 0.67, and is a true match.
 STAYS, RETURNS = 0.6, 0.8
@@ -53,8 +56,9 @@ BIAS = 3
 # Under this share of the usual score, a target with no step limit may have jumped.
 DOUBT = 0.9
 # A first glance covers this many windows each way from the predicted one. It settles the frame if
-# its best look lacks no more than twice what it usually does, and SLIGHT.
-GLANCE, SLIGHT = 2, 0.01
+# its best look lacks no more than twice what it usually does, and SLIGHT, and the template no more
+# than its habit and DIP.
+GLANCE, SLIGHT, DIP = 2, 0.01, 0.2
 # The frames that the usual score and the habit are averaged over.
 USUAL_FRAMES, HABIT_FRAMES = 8.0, 32.0
 # A patch that scores this is a copy, and says nothing about the noise.
@@ -139,6 +143,9 @@ class Sighting(NamedTuple):
 
 class Surroundings(Protocol):
     """One target's looks, and the samples of one frame around it. Indices are the map's."""
+
+    # The target's last window.
+    centre: list[Any]
 
     def peak(self, look: int, low: list[Any], high: list[Any]) -> Sighting:
         """UNSCORED for an ADAPTED look that is not in use."""
@@ -287,7 +294,7 @@ def decide(
         xp.where(found, Outcome.FOUND, outcome),
         anchored,
         placed.top,
-        sure=found & placed.top & usual_match & (suspect ^ True),
+        sure=found & placed.top & usual_match & (shortfall <= was.habit + DIP) & (suspect ^ True),
         stops=(order == Order.NONE) & ((found ^ True) | (was.absent > 0) | doubt),
         learns=learns,
         keeps=learns & novel,
@@ -326,7 +333,9 @@ def _place(
     gains = gain > xp.minimum(GAIN, (1 - near.score) / 2) * xp.where(near.top, 1.0, 0.5)
     draws = better | (gains & (near.score > FAINT * level))
     alike = close & (near.score > ALIKE * level)
-    drawn = xp.minimum(_clip(xp, DRAW * gain, 0.5, MOST_DRAW) / distance, 1.0)
+    stride = _gap(xp, recent, recent._replace(position=view.centre))[1]
+    draw = _clip(xp, DRAW * gain, 0.5, MOST_DRAW) + xp.where(gain > ASTRAY, stride, 0.0)
+    drawn = xp.minimum(draw / distance, 1.0)
     share = xp.where(draws, drawn, xp.where(alike, PULL, 0.0))
 
     unheld = (anchored | draws | alike) ^ True

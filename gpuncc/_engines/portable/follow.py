@@ -77,12 +77,10 @@ class _HostView:
         self._kept, own = targets.looks[k, ..., :width], problem.templates[k : k + 1, ..., :width]
         self._looks, (self._template,) = (rejoined(x, problem.channels) for x in (self._kept, own))
         self._weights = problem.weights[k % len(problem.weights), ..., :width]
-        self._centre, velocity = (
-            self._notes[x].astype(int).tolist() for x in ("index", "velocity")
-        )
+        self.centre, velocity = (self._notes[x].astype(int).tolist() for x in ("index", "velocity"))
         self._order = int(self._notes["order"])
         self._box = rule.search_box(
-            _NUMBERS, problem.limits, self._order, glance, self._centre, velocity
+            _NUMBERS, problem.limits, self._order, glance, self.centre, velocity
         )
         self._frame, self._present = frame, present
         self._cut(np.subtract(self._box[0], 1), np.add(self._box[1], problem.window) + 1)
@@ -94,7 +92,7 @@ class _HostView:
     def commit(self, verdict: rule.Verdict) -> None:
         notes, matched = self._notes, verdict.outcome != rule.Outcome.MISSED
         moved = matched and notes["seen"] and not notes["absent"]
-        notes["velocity"] = np.subtract(verdict.index, self._centre) if moved else 0
+        notes["velocity"] = np.subtract(verdict.index, self.centre) if moved else 0
         if matched:
             notes["index"] = verdict.index
         if verdict.learns:
@@ -209,7 +207,7 @@ class _HostView:
     def _best(self, look: int, scores: Array, low: list[int]) -> Sighting:
         """`scores` are those of a box from `low`, and of one more window all around."""
         inner = scores[(slice(1, -1),) * scores.ndim]
-        axes = zip(np.indices(inner.shape, sparse=True), low, self._centre, strict=True)
+        axes = zip(np.indices(inner.shape, sparse=True), low, self.centre, strict=True)
         distance = sum(abs(i + first - centre) for i, first, centre in axes)
         rank = np.nan_to_num(inner, nan=UNSCORED) - rule.TIE * distance
         best = np.array(np.unravel_index(rank.argmax(), rank.shape))

@@ -135,7 +135,10 @@ class Absence:
             # Other things keep coming to the place where it went out.
             there = self._possible(scene, row["index"][None], reach, limited)[0]
             held = there and row["best"] >= self.bars.min()
-        takeable = good & ~known & possible & (reached | (not limited))
+        # A template that has faded may find the target within its steps, but cannot vouch for a jump.
+        stepped = _within(index - self.place, self.frames * scene.steps)
+        vouched = stepped | (score >= DOUBT * notes["usual"])
+        takeable = good & ~known & possible & vouched & (reached | (not limited))
         if held:
             takeable &= ~at_hand & (score > row["best"] + GAIN * row["top"])
         if takeable.any():

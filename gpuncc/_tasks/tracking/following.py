@@ -139,7 +139,7 @@ class Following:
             lead=tuple(m * (self._live or jumps) for m in window),
             last=tuple(n - 1 for n in geometry.map_shape),
             overhang=tuple(m // 3 * (settings.options.mode == "valid") for m in window),
-            reach=tuple(max(m // 4, 2) for m in window),
+            reach=tuple(max(min(m // 2, max(window) // 4), 2) for m in window),
             chance=min(chance, min_score) if settings.min_score else chance,
             min_score=min_score,
             jumps=int(jumps),

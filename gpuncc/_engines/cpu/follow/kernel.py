@@ -130,17 +130,17 @@ class _KernelView:
         limits |= {name: getattr(call, name).reinterpret(F64) for name in ("chance", "min_score")}
         self._limits = rule.Limits(**limits, jumps=call.jumps)
         self._order, self._adapt = notes["order"][0].to(I64), call.adapt.reinterpret(F64)
-        self._centre, velocity = (
+        self.centre, velocity = (
             [notes[name][a].to(I64) for a in range(ndim)] for name in ("index", "velocity")
         )
         self._box = rule.search_box(
-            _VALUES, self._limits, self._order, glance, self._centre, velocity
+            _VALUES, self._limits, self._order, glance, self.centre, velocity
         )
         self._origin = tuple(x - 1 for x in self._box[0])
         shape = self._local(self._box[1], 2)
         size = tuple(n + m - 1 for n, m in zip(shape, self._window, strict=True))
         # The window that the patch is scaled to is the nearest to the last one.
-        centre = self._local(self._clipped(self._centre))
+        centre = self._local(self._clipped(self.centre))
         flags = cut(words, target, frame, self._origin, size, centre, self._wide, narrow, 0)
         self.faults, plain = Variable(flags.to(I64)), Variable(0.0)
         canvas = Canvas(Strided(narrow, patch_strides(size)), shape, norms, plain)
@@ -157,7 +157,7 @@ class _KernelView:
     def commit(self, verdict: rule.Verdict) -> None:
         notes, matched = self._notes, verdict.outcome != rule.Outcome.MISSED
         moved = matched & (notes["seen"][0] > 0) & (notes["absent"][0] == 0)
-        axes = list(zip(verdict.index, self._centre, strict=True))
+        axes = list(zip(verdict.index, self.centre, strict=True))
         notes["velocity"] = [select(moved, new - old, 0) for new, old in axes]
         notes["index"] = [select(matched, new, old) for new, old in axes]
         with jit.when(verdict.learns):
@@ -280,7 +280,7 @@ class _KernelView:
         strides, ndim = strides_of(self._canvas.shape)[1:], self._ndim
         found = [Variable(x) for x in (UNSCORED, 0.0, *[x.to(F64) for x in low * 2])]
         with jit.when(wanted):
-            boxes = tuple(low), tuple(high), tuple(self._centre), self._limits.last
+            boxes = tuple(low), tuple(high), tuple(self.centre), self._limits.last
             offset = self._notes["offsets"] + look * ndim
             values = _top(scores + -dot(self._origin, strides), strides, *boxes, offset)
             for variable, value in zip(found, values, strict=False):

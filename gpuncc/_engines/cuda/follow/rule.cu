@@ -133,8 +133,9 @@ DEVICE Placing place(const Target& t) {
     if (anchored) {
         placed = near;
     } else if (better || (gains && near.score > float(FAINT) * level)) {
-        const float share = fmin(clip(float(DRAW) * gain, 0.5f, MOST_DRAW) / distance, 1.0f);
-        placed.rest = moved(placed.rest, share, gap(near, recent));
+        const float stride = length(gap(recent, {0, false, t.centre, {0, 0, 0}}));
+        const float draw = clip(float(DRAW) * gain, 0.5f, MOST_DRAW) + (gain > ASTRAY ? stride : 0);
+        placed.rest = moved(placed.rest, fmin(draw / distance, 1.0f), gap(near, recent));
     } else if (close && near.score > float(ALIKE) * level) {
         placed.rest = moved(placed.rest, PULL, gap(near, recent));
     } else {
@@ -245,7 +246,8 @@ DEVICE Progress follow_frame(Target& t, bool glance, double* row) {
     matched = matched && (found || seen > 0);
     const bool learns = matched && inside && !covered;
     const bool usual_match = best >= fmax(float(DOUBT) * usual, 2 * usual - float(1 + SLIGHT));
-    if (glance && !(found && p.placed.top && usual_match && !suspect)) return UNSURE;
+    const bool steady = shortfall <= habit + float(DIP) && !suspect;
+    if (glance && !(found && p.placed.top && usual_match && steady)) return UNSURE;
     if (threadIdx.x == 0) {
         row[SCORE] = score, row[BEST] = best, row[ANCHORED] = p.anchored, row[TOP] = p.placed.top;
         row[OUTCOME] = t.is_spoilt ? SPOILT_FRAME
