@@ -135,7 +135,7 @@ class Absence:
             # Other things keep coming to the place where it went out.
             there = self._possible(scene, row["index"][None], reach, limited)[0]
             held = there and row["best"] >= self.bars.min()
-        # A template that has faded may find the target within its steps, but cannot vouch for a jump.
+        # A template that has faded may find the target within its steps, but not after a jump.
         stepped = _within(index - self.place, self.frames * scene.steps)
         vouched = stepped | (score >= DOUBT * notes["usual"])
         takeable = good & ~known & possible & vouched & (reached | (not limited))

@@ -282,6 +282,10 @@ DEVICE Progress follow_frame(Target& t, bool glance, double* row) {
     return DONE;
 }
 
+// The rule needs over 128 registers. There is only one block to a target, so they are to be had.
+#undef KERNEL
+#define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK, 1)
+
 // `samples` and `rows` start at frame number `first`. `starts` has where each target's own frames
 // start within one frame's flags, and `totals` each template's sum of weights.
 KERNEL follow(const void* samples, Format format, const unsigned char* present, const Long* starts,
