@@ -41,9 +41,9 @@ class BatchedPath(ScorePath):
         self.slices = pieces(self.samples, SLICE)
 
     def survey(self, work: Work, task: Struct, present: Array | None = None) -> Survey:
-        tiles, parts = work.count * self.tiles, self.problem.channels * self.variant.parts
+        tiles, parts = work.frame_count * self.tiles, self.problem.channels * self.variant.parts
         wide = tiles * (1 + 2 * parts)
-        zeros = self.place.zeros((wide + pieces(work.count + 1, 2),), np.uint64)
+        zeros = self.place.zeros((wide + pieces(work.frame_count + 1, 2),), np.uint64)
         ranges, narrow = zeros[tiles:wide], zeros[wide:].view(np.uint32)
         found = Survey(
             self.empty((tiles, parts), np.int64),
@@ -111,7 +111,7 @@ class TransformPath(BatchedPath):
             ("cufft", padded),
             lambda: self.forward(padded_units(self, task, padded, units, None)),
         )
-        found, tiles = self.survey(work, task), work.count * self.tiles
+        found, tiles = self.survey(work, task), work.frame_count * self.tiles
         planes = self.empty((tiles * self.problem.channels, *padded), variant.value)
         given = (task, *work.frames, found.centres, found.scales)
         launch("stage", len(planes) * self.slices, *given, planes, found.energies)
@@ -150,7 +150,7 @@ class TransformPath(BatchedPath):
         self, work: Work, units: UnitTemplates, troubles: Array, listed: tuple[Array, Array]
     ) -> None:
         parts, lanes = self._parts, min(self._lanes, len(work.chunk.bank))
-        blocks = work.count * prod(parts.tiling.tiles) * lanes
+        blocks = work.frame_count * prod(parts.tiling.tiles) * lanes
         transforms: tuple[Array, ...] = (None,) * 4
         if self._has_rounds:
             bins = bin_shape(parts.tiling.padded, self.variant.is_complex)

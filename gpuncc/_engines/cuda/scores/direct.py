@@ -22,7 +22,7 @@ class DirectPath(ScorePath):
         listed = (self.empty((work.windows,), np.uint32), self.place.zeros((1,), np.uint32))
         self.kernels.blocks(
             "direct",
-            work.count * prod(tiling.tiles) * len(work.chunk.bank),
+            work.frame_count * prod(tiling.tiles) * len(work.chunk.bank),
             *(task, *work.frames, *units, work.maps, *listed),
             threads=WARP * pieces(prod(tiling.step), WARP * DIRECT_WINDOWS),
         )

@@ -71,7 +71,7 @@ class MaskedPath(BatchedPath):
             refuse_non_finite()
         self._estimate(work, task, present, templates, found)
 
-        blocks = work.count * prod(self._parts.tiles) * len(work.chunk.bank)
+        blocks = work.frame_count * prod(self._parts.tiles) * len(work.chunk.bank)
         bits = self.empty((blocks, self._words), np.uint32)
         results = (work.maps, self.empty((work.windows,), np.uint32), found.count)
         frames = (*work.frames, present)
@@ -91,7 +91,11 @@ class MaskedPath(BatchedPath):
     def _estimate(
         self, work: Work, task: Struct, present: Array, templates: WeightedTemplates, found: Survey
     ) -> None:
-        launch, both, tiles = self.kernels.warps, (task, self._planes), work.count * self.tiles
+        launch, both, tiles = (
+            self.kernels.warps,
+            (task, self._planes),
+            work.frame_count * self.tiles,
+        )
         maps, bins = tiles * len(work.chunk.bank), prod(self.bins)
         signals = self.empty((tiles * self._signals, *self.tiling.padded), self._wide)
         given = (*work.frames, present, found.centres, found.scales)

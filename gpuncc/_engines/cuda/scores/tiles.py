@@ -115,7 +115,7 @@ class TilePath(ScorePath):
         blocks, task = self._blocks, self._blocks.task(work)
         units = self.units(work, task)
         given = (*work.frames, *units, *blocks.spectra(work, units))
-        count = work.count * self._tiles * len(work.chunk.bank)
+        count = work.frame_count * self._tiles * len(work.chunk.bank)
         most = max(1, windows_per_launch(self.problem) // prod(blocks.tiling.step))
         workspace = blocks.workspace(min(count, most))
         for run in runs(count, most):

@@ -37,8 +37,8 @@ class Work(NamedTuple):
     windows: int
 
     @property
-    def count(self) -> int:
-        """Of frames, in all groups."""
+    def frame_count(self) -> int:
+        """In all groups."""
         return prod(self.chunk.frames.shape[:2])
 
 
