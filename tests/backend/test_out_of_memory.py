@@ -8,8 +8,10 @@ import pytest
 import gpuncc
 from gpuncc._backend import Place, require_room
 from gpuncc._backend.memory import is_out_of_memory
+from gpuncc._engines.cuda.scores import scorer
 from gpuncc._plan.layout import Layout, Size
 from tests.cases import noise
+from tests.engines.cuda.fixtures import forced
 from tests.oracle import assert_keeps_promise, oracle
 from tests.requirements import require_cupy
 
@@ -51,7 +53,8 @@ def test_nothing_is_lost_when_memory_runs_out(cupy, machine, rng, name, streamed
 
 @pytest.mark.usefixtures("ready")
 @pytest.mark.parametrize("method", ["auto", "lewis"])
-def test_transforms_are_planned_again_for_the_halves(cupy, machine, rng, method):
+def test_transforms_are_planned_again_for_the_halves(cupy, machine, monkeypatch, rng, method):
+    monkeypatch.setattr(scorer, "choose_path", forced("transforms"))
     frames, template = noise(rng, (9, 1000)), noise(rng, 300)
     machine.hidden_limit = 120_000
     scores = gpuncc.ncc(frames, template, device="cuda", method=method)
@@ -76,7 +79,7 @@ def test_chunks_follow_the_free_memory_from_call_to_call(machine, rng, limit):
         setattr(machine, limit, room)
         machine.launches.clear()
         matcher.locate(frames)
-        chunks.append(machine.names().count("direct"))
+        chunks.append(machine.names().count("score_tiles"))
     assert chunks[0] > chunks[1] == 1
     assert machine.refused == 0
 

@@ -39,19 +39,19 @@ def test_copies_overlap_compute_with_two_chunks_in_flight(cupy, machine, monkeyp
     machine.waits, started_at_wait, wait = 0, [], relay.Transfer.wait
 
     def noting(transfer):
-        started_at_wait.append(machine.names().count("direct"))
+        started_at_wait.append(machine.names().count("score_tiles"))
         wait(transfer)
 
     monkeypatch.setattr(relay.Transfer, "wait", noting)
     with cupy.cuda.Stream() as own:
         matcher.scores(frames)
-    chunks = machine.names().count("direct")
+    chunks = machine.names().count("score_tiles")
     assert chunks > 3
     assert started_at_wait == [*range(2, chunks + 1), chunks]
     # A copy from or to memory that is not pinned would count as a further wait.
     assert machine.waits == chunks
     streams = {launch.name: launch.stream for launch in machine.launches}
-    assert streams["direct"] is own
+    assert streams["score_tiles"] is own
     assert len({streams["upload"], streams["download"], own}) == 3
 
 

@@ -1,6 +1,5 @@
 """What the engine asks of a device: launches, waits, plans, memory, and the right stream."""
 
-import gc
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -22,6 +21,7 @@ def warm(cupy, machine):
     """The kernels have passed their trial, which waits for the device."""
     for mask in (None, np.ones(2)):
         gpuncc.ncc(cupy.zeros(4, "f4"), np.arange(2, dtype="f4"), mask=mask)
+    forget_plans()
     machine.launches.clear()
     machine.waits = machine.peak = machine.plans = 0
 
@@ -192,7 +192,6 @@ def test_plans_outlive_their_matcher_and_are_bounded(cupy, machine, path, rng):
     newest = 12 * 1002 * 4
     assert 0 < machine.used[0] - frames.nbytes <= 200_000 + newest
     forget_plans()
-    gc.collect()
     assert machine.used[0] == frames.nbytes
 
 

@@ -1,5 +1,6 @@
 """Tiles that one block scores from start to end: in shared memory, or again after cuFFT."""
 
+import weakref
 from math import prod
 from typing import Any
 
@@ -40,7 +41,9 @@ class BlockTiles:
     """What the blocks need for one tiling: their task, their spectra and their own memory."""
 
     def __init__(self, path: ScorePath, tiling: Tiling) -> None:
-        self._path, self.tiling, problem, variant = path, tiling, path.problem, path.variant
+        # The path holds this. A cycle would keep the matcher's spectra on the device after it.
+        self._path: ScorePath = weakref.proxy(path)
+        self.tiling, problem, variant = tiling, path.problem, path.variant
         samples, windows = prod(tiling.padded), prod(tiling.step)
         self.threads = min(BLOCK, WARP * pieces(samples, WARP * _THREAD_SAMPLES))
         self.plane_bytes = samples * variant.value.itemsize
