@@ -117,7 +117,7 @@ class _KernelView:
     ) -> None:
         self._call = call = jit.unpack(FollowCall, words)
         self._words, self._notes, self._target, self._frame = words, notes, target, frame
-        self._ndim, self._window = ndim, call.window[:ndim]
+        self._ndim, self._window, self._glance = ndim, call.window[:ndim], glance
         rooms, sizes = [], (call.patch_size, call.map_size, call.look_size, call.channels)
         for size in scratch_sizes(*sizes):
             rooms.append(Pointer.to(Region(scratch, scratch, scratch + size), F32))
@@ -188,6 +188,8 @@ class _KernelView:
 
     def best_half(self, wanted: Value, low: list[Value], high: list[Value]) -> Sighting:
         """The best half is found by its score, and then mapped once more for its peak."""
+        # A glance that suspects a cover is searched again anyway.
+        wanted = wanted & ~self._glance
         chosen, best, count = Variable(0), Variable(UNSCORED), 2 * self._ndim
         for turn in loop(select(wanted, count + 1, 0)):
             half = select(turn < count, turn, chosen)
