@@ -11,7 +11,8 @@ import numpy as np
 
 from gpuncc import Field, plot
 from gpuncc._cli.files import check_outputs, new_figure, save_figure
-from gpuncc._cli.frames import FrameFiles, Input
+from gpuncc._cli.frames import FrameFiles
+from gpuncc._cli.inputs import Input
 from gpuncc._cli.parser import UsageError
 from gpuncc._cli.points import read_points
 from gpuncc._cli.results import Block, Report

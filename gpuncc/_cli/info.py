@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from gpuncc._cli.frames import split_key
+from gpuncc._cli.inputs import split_key
 from gpuncc._read.options import ReadOptions
 from gpuncc._read.series import open_path
 

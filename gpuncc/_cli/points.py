@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuncc._cli.frames import split_key
+from gpuncc._cli.inputs import split_key
 from gpuncc._read.formats import format_of
 from gpuncc._read.options import ReadOptions
 from gpuncc._read.series import open_path
 from gpuncc._read.stack import Samples
-from gpuncc._read.tables.table import column_names
+from gpuncc._read.tables.table import header_rows
 
 # Counted from the last axis, which runs across the screen. XM and YM are ImageJ's.
 _AXES = (
@@ -23,6 +23,8 @@ _AXES = (
 )
 # Too short or too common to name an axis within a longer name, such as position_y.
 _ONLY_ALONE = ("c", "r", "i", "j", "position")
+# Of x and column, or y and row, either may be the pixels and the other a place or a grid's index.
+_EQUALS = {"x", "col", "column", "y", "row"}
 _LENGTHS = {"m", "cm", "mm", "um", "µm", "μm", "nm", "micron", "microns"}
 
 
@@ -31,8 +33,8 @@ def read_points(name: str, ndim: int, paths: list[Path], args: Namespace) -> Sam
     file, key = split_key(name)
     path, options = Path(file).expanduser(), ReadOptions(None, args.decimal, key, width=ndim)
     paths.append(path)
-    if path.is_file() and format_of(path) is None and (names := column_names(path, options)):
-        options = replace(options, columns=_axis_columns(names, ndim, name))
+    if path.is_file() and format_of(path) is None and (rows := header_rows(path, options)):
+        options = replace(options, columns=_axis_columns(rows, ndim, name))
     points = np.asarray(open_path(file, options))
     if points.ndim == 1 and ndim in (1, len(points)):
         points = points.reshape(-1, ndim)
@@ -45,18 +47,11 @@ def read_points(name: str, ndim: int, paths: list[Path], args: Namespace) -> Sam
     return points[: max(np.flatnonzero((points == points).any(axis=1)), default=-1) + 1]
 
 
-def _axis_columns(names: list[str], ndim: int, file: str) -> list[int] | None:
+def _axis_columns(rows: list[list[str]], ndim: int, file: str) -> list[int] | None:
     """The column of each axis in array order, or None if the header names no axis."""
-    # CenterX, x_px, X (px) and x0 all have the word x.
-    spaced = (re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold() for name in names)
-    words = [re.findall(r"[^\W\d_]+|\d+", name) for name in spaced]
-    found = [_named(words, _AXES[axis]) for axis in range(ndim)][::-1]
-    if ndim == 3 and ["k"] in words:
-        found = [[at for at, own in enumerate(words) if own == [axis]] for axis in "ijk"]
-    # napari and scikit-image number the axes.
-    if any(own[:1] in (["axis"], ["centroid"]) and own[-1].isdigit() for own in words):
-        numbered = [at for at, own in enumerate(words) if own[:1] in (["axis"], ["centroid"])]
-        found = [[at] for at in numbered] if len(numbered) == ndim else [[], numbered]
+    # The names may stand under a title or above units.
+    names = next((row for row in rows[::-1] if any(_candidates(row, ndim))), rows[-1])
+    found = _candidates(names, ndim)
     header = ", ".join(filter(None, names))
     if not any(found):
         if ndim > 1 and not all(name.isdigit() for name in names if name):
@@ -71,16 +66,33 @@ def _axis_columns(names: list[str], ndim: int, file: str) -> list[int] | None:
             f"--points {file} has the columns {header}, which do not name each of {ndim} axes "
             "once; name them row and column, or x and y, and for volumes also plane or z"
         )
-    for (at,) in found:
-        if _LENGTHS.intersection(words[at]):
-            raise ValueError(f"--points {file} has {names[at]!r}, but positions must be in pixels")
+    for cell in (row[at] for row in rows[rows.index(names) :] for (at,) in found):
+        if _LENGTHS.intersection(_words(cell)):
+            raise ValueError(f"--points {file} has {cell!r}, but positions must be in pixels")
     return [at for (at,) in found]
+
+
+def _words(name: str) -> list[str]:
+    """CenterX, x_px, X (px) and x0 all have the word x."""
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+
+
+def _candidates(names: list[str], ndim: int) -> list[list[int]]:
+    """For each axis in array order, the columns that may be meant."""
+    words = list(map(_words, names))
+    # napari and scikit-image number the axes.
+    numbered = [at for at, own in enumerate(words) if own[:1] in (["axis"], ["centroid"])]
+    if any(words[at][-1].isdigit() for at in numbered):
+        return [[at] for at in numbered] if len(numbered) == ndim else [[], numbered]
+    if ndim == 3 and ["k"] in words:
+        return [[at for at, own in enumerate(words) if own == [axis]] for axis in "ijk"]
+    return [_named(words, _AXES[axis]) for axis in range(ndim)][::-1]
 
 
 def _named(words: list[list[str]], spellings: tuple[str, ...]) -> list[int]:
     """The columns with the first of these names that is there, or else with one within theirs."""
-    for spelling in spellings:
-        if whole := [at for at, own in enumerate(words) if own == [spelling]]:
+    for rivals in (_EQUALS.intersection(spellings), *({spelling} for spelling in spellings)):
+        if whole := [at for at, own in enumerate(words) if len(own) == 1 and own[0] in rivals]:
             return whole
     parts = {
         form

@@ -25,19 +25,7 @@ Block = dict[str, Samples]
 # Of a pixel, far below what any estimate resolves.
 _DECIMALS = 6
 _TIME_DECIMALS = 9
-_NOT_TABLES = (
-    ".npy",
-    ".npz",
-    ".mat",
-    ".xls",
-    ".xlsx",
-    ".png",
-    ".jpg",
-    ".tif",
-    ".tiff",
-    ".pdf",
-    ".svg",
-)
+_NOT_TABLES = re.compile(r"\.(np[yz]|mat|xlsx?|png|jpg|tiff?|pdf|svg)")
 
 
 class Report:
@@ -65,7 +53,7 @@ class Report:
         if args.spacing is not None and min(args.spacing) <= 0:
             raise ValueError(f"--spacing must be positive, but has {min(args.spacing):g}")
         self._suffix = Path(args.output or "").suffix.lower()
-        if args.format is None and self._suffix in _NOT_TABLES:
+        if args.format is None and _NOT_TABLES.fullmatch(self._suffix):
             raise ValueError(
                 f"--output {args.output}: results are CSV or JSON, so end it in .csv or .json; "
                 "--plot saves a picture"

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from gpuncc._backend import Shape
-from gpuncc._cli.frames import FrameFiles, Input
+from gpuncc._cli.frames import FrameFiles
+from gpuncc._cli.inputs import Input
 from gpuncc._cli.parser import UsageError
 from gpuncc._cli.roi import Region, resolve
 from gpuncc._engines.interface.options import Options, Subpixel

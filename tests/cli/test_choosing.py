@@ -165,6 +165,9 @@ def points(tmp_path, text, ndim=2):
         " ,X,Y\n1,30,70\n",
         " ,Label,Area,XM,YM,Slice\n1,cell,9,30,70,2\n",
         "id;X (px);Y (px)\n4;30,0;70\n",
+        "# picked points\nx y\n30 70\n",
+        "Beads,first run\nx,y\n30,70\n",
+        "x,y\npx,px\n30,70\n",
         "CenterX,CenterY\n30,70\n",
         "POSITION_X,POSITION_Y\n30,70\n",
         "index,axis-0,axis-1\n0,70,30\n",
@@ -182,8 +185,10 @@ def test_points_of_other_ranks_and_doubtful_commas(tmp_path):
 
 
 def test_a_header_that_leaves_a_doubt(tmp_path):
-    for header in ("x,depth", "x0,y0,x1,y1", "x (mm),y (mm)"):
+    for header in ("x,depth", "x0,y0,x1,y1", "x (mm),y (mm)", "row,column,x,y"):
         with pytest.raises(ValueError, match=r"name them row and column|must be in pixels"):
             points(tmp_path, f"{header}\n{','.join('9' * len(header.split(',')))}\n")
+    with pytest.raises(ValueError, match="must be in pixels"):
+        points(tmp_path, "x,y\nmm,mm\n30,70\n")
     with pytest.warns(UserWarning, match="names no axis"):
         assert points(tmp_path, "u,v\n70,30\n") == [[70, 30]]

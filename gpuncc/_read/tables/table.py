@@ -43,11 +43,11 @@ def open_table(path: Path, options: ReadOptions) -> Stack:
     return Stack(samples, frame_axis=0 if options.columns is None else samples.ndim - 1)
 
 
-def column_names(path: Path, options: ReadOptions) -> list[str]:
-    """The names in a table's header, or [] if it has none."""
+def header_rows(path: Path, options: ReadOptions) -> list[list[str]]:
+    """The rows above the numbers that have a cell for each column: a title, names or units."""
     lines = read_lines(path)
     with _naming(path, lines):
-        return next(iter(find_body(lines, detect(lines, options))[1]), [])
+        return find_body(lines, detect(lines, options))[1]
 
 
 @contextmanager
