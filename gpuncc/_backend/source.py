@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections import deque
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -131,6 +132,8 @@ def adopt(value: Any, name: str) -> Source:
 def _adopt_other(value: Any, name: str) -> Source:
     if isinstance(value, Source):
         return value
+    if isinstance(value, deque):
+        value = list(value)
     if (
         not isinstance(value, list | tuple | int | float)
         and (inner := unwrapped(value, name)) is not value
@@ -152,9 +155,10 @@ def _adopt_other(value: Any, name: str) -> Source:
     if _is_lazy_stack(value):
         return _lazy(value)
     try:
-        return _plain(np.asarray(value))
+        converted = np.asanyarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is ragged; give all its rows one shape ({error})") from None
+    return _adopt_other(converted, name)
 
 
 def _plain(array: Array) -> Source:
@@ -163,7 +167,7 @@ def _plain(array: Array) -> Source:
 
 
 def _lazy(stack: Any) -> Source:
-    shape, fills = tuple(stack.shape), fill_values(stack)
+    shape, fills = tuple(stack.shape), fill_values(getattr(stack, "attrs", None), stack.dtype)
     sample = getattr(stack, "_meta", None) if is_dask(stack) else None
     if library_of(stack) & _DECODING and 0 not in shape:
         sample = _computed(stack[(*[slice(0, 1)] * len(shape), ...)])

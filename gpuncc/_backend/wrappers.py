@@ -32,8 +32,7 @@ def unwrapped(value: Any, name: str) -> Any:
     if isinstance(value, np.ndarray):
         samples = getattr(value, "unmasked", value)
     elif not hasattr(value, "__dlpack__") and not libraries & {"scipy", "xarray"}:
-        # Astronomy's and seismology's containers.
-        samples = data if isinstance(data := getattr(value, "data", None), np.ndarray) else value
+        samples = _samples_in(value, libraries)
     mask = getattr(value, "mask", None) if not libraries & {"pandas", "xarray"} else None
     # netCDF's variables have a switch of that name.
     if mask is None or callable(mask) or (isinstance(mask, bool) and samples is value):
@@ -45,16 +44,33 @@ def unwrapped(value: Any, name: str) -> Any:
             f"{name} has a mask of type {type(mask).__name__}, which gives no flag for each "
             "sample; pass np.ma.array(samples, mask=missing)"
         ) from None
+    samples = np.asanyarray(samples)
     return np.ma.array(np.asarray(np.ma.getdata(samples)), mask=flags | np.ma.getmask(samples))
 
 
-def fill_values(stack: Any) -> list[float]:
-    """The numbers that a dataset says are no samples. NaN is left to `nan_policy`."""
-    attributes = getattr(stack, "attrs", None)
+def _samples_in(container: Any, libraries: set[str]) -> Any:
+    """Its `data`, as in astronomy and seismology, unless it has a way of showing its values."""
+    data = getattr(container, "data", None)
+    is_stack = hasattr(container, "shape") and hasattr(container, "__getitem__")
+    shows = hasattr(container, "__array__") or is_stack
+    is_plain = not shows or libraries & {"astropy", "gpuncc"}
+    return data if is_plain and isinstance(data, np.ndarray) else container
+
+
+def fill_values(attributes: object, dtype: np.dtype[Any]) -> list[Any]:
+    """The samples of `dtype` that a dataset says are none. NaN is left to `nan_policy`."""
     if not isinstance(attributes, Mapping):
         return []
     given = (np.ravel(attributes[key]) for key in _FILL_ATTRIBUTES if key in attributes)
-    return [x for values in given if values.dtype.kind in "uif" for x in values if x == x]
+    fills = [x for values in given if values.dtype.kind in "uif" for x in values if x == x]
+    # Floats hold it rounded, and integers of its own width may hold it with the other sign.
+    with np.errstate(over="ignore"):
+        return [
+            x.astype(dtype)
+            if dtype.kind in "fc" or (x.dtype.kind in "iu" and x.itemsize == dtype.itemsize)
+            else x
+            for x in fills
+        ]
 
 
 class FrameSequence:

@@ -55,10 +55,15 @@ def elapsed(stamps: Any, unit: Any = "s") -> Samples | None:
     return times - times[0] if len(times) > 1 and (np.diff(times) > 0).all() else None
 
 
+def usual_step(steps: Samples) -> Any:
+    """The lower median, which is one of the steps."""
+    return np.sort(steps)[(len(steps) - 1) // 2]
+
+
 def report_time_gaps(name: object, times: Samples | None) -> None:
     if times is None or len(steps := np.diff(times)) < 2:
         return
-    usual = np.sort(steps)[(len(steps) - 1) // 2]
+    usual = usual_step(steps)
     if len(after := np.flatnonzero(steps > _GAP * usual)):
         warn(
             f"{name} has a gap after frame {listing(after)}: {steps[after[0]]:g} s where "
@@ -72,7 +77,7 @@ def missing_numbers(numbers: Sequence[int]) -> list[str]:
     pairs = list(pairwise(ordered))
     step = min((b - a for a, b in pairs), default=1)
     gaps = [(a + step, b - step) for a, b in pairs if b - a > step]
-    if 2 * len(gaps) > len(pairs) or any((b - a) % step for a, b in pairs):
+    if (step > 1 and 2 * len(gaps) > len(pairs)) or any((b - a) % step for a, b in pairs):
         return []
     return [str(a) if a == b else f"{a} to {b}" for a, b in gaps]
 

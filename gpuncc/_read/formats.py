@@ -1,9 +1,7 @@
 """Which reader a file goes to."""
 
 import re
-import zipfile
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -28,7 +26,7 @@ from gpuncc._read.tables.text import is_text
 from gpuncc._read.tiff.images import open_tiff
 from gpuncc._read.video import open_video
 from gpuncc._read.wav import open_wav
-from gpuncc._read.zarr import is_zarr, open_zarr
+from gpuncc._read.zarr import is_zarr, is_zipped_zarr, open_zarr
 
 
 class FileFormat(NamedTuple):
@@ -106,7 +104,7 @@ FORMATS = {
     "SLIST": FileFormat(partial(open_seismic, "SLIST"), "", rb"TIMESERIES \S+, \d+ samples", True),
 }
 # Endings that text tables have as well.
-_ALSO_TEXT = (".ali", ".fit", ".hdr", ".map", ".mat", ".ms", ".rec", ".sac", ".seed", ".st", ".ts")
+_ALSO_TEXT = re.compile(r"\.(ali|fit|fts|hdr|map|mat|msd?|rec|sac|seed|st|ts)$")
 _HEAD = 1024
 
 
@@ -125,9 +123,8 @@ def format_of(path: Path) -> str | None:
         if known.signature and re.match(known.signature, head, re.DOTALL):
             return named if (name, named) == ("a video stream", "video") else name
     if named is None and head.startswith(b"PK\x03\x04"):
-        with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-            return "Zarr" if {"zarr.json", ".zarray", ".zgroup"} & {*archive.namelist()} else None
-    return None if lower.endswith(_ALSO_TEXT) and is_text(head) else named
+        return "Zarr" if is_zipped_zarr(path) else None
+    return None if _ALSO_TEXT.search(lower) and is_text(head) else named
 
 
 def open_file(path: Path, options: ReadOptions) -> Stack:

@@ -63,7 +63,7 @@ def datasets(file: Any, options: ReadOptions) -> dict[str, Any]:
 
 def sliced_dataset(path: Path, kind: str, key: str, dataset: Any) -> Sliced:
     """The file is open only while it is read, so that a stack never holds its lock."""
-    scaling = Scaling.from_attributes(dataset.attrs)
+    scaling = Scaling.from_attributes(dataset.attrs, dataset.dtype)
     dtype = scaling.dtype(dataset.dtype)
     _require_filters(path, dataset)
     if dataset.is_virtual:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from datetime import date
 from fractions import Fraction
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from math import prod
 from pathlib import Path
 
@@ -16,8 +16,6 @@ _ENDING = re.compile(r"(\.(ome|seq|zarr))?\.[a-z]\w{,7}?(\.(gz|bz2|xz))?$|\.3gp$
 _DATE = re.compile(r"(?<!\d)(\d\d?)([-_.])(\d\d?)\2((?:19|20)\d\d)(?!\d)")
 # Fewer files than this show no pattern that another could break.
 _PATTERN = 3
-
-Parts = list[str]
 
 
 def stem(path: Path) -> str:
@@ -32,19 +30,22 @@ def pattern_of(path: Path) -> str:
 
 def in_natural_order(name: str, paths: Sequence[Path]) -> list[Path]:
     """frame2 before frame10, z-2 before z-1 and z0, and t0.25 before t0.5."""
-    stems = _with_iso_dates(name, [stem(path) for path in paths])
+    stems = _with_iso_dates(name, _stems(paths))
     sign = _sign(stems)
     whole, decimal = rf"({sign}\d+)", rf"({sign}(?:(?<![\d.])\d+\.\d+(?!\.?\d)|\d+))"
     orders = [
         sorted(range(len(paths)), key=lambda at: (_key(re.split(number, stems[at])), paths[at]))
         for number in (whole, decimal)
     ]
-    fractions = {digits for text in stems for digits in re.findall(r"\d\.(\d+)", text)}
+    # A decimal that every name has says nothing of those that differ.
+    found = [set(re.findall(r"\d+\.\d+", text)) for text in stems]
+    varied = set.union(*found) - set.intersection(*found)
+    fractions = [number.partition(".")[2] for number in varied]
     # Only a counter goes from 1.9 to 1.10: a decimal would drop the zero, or have it throughout.
     counted = any(digits[-1] == "0" != digits[0] for digits in fractions)
     if orders[0] != orders[1] and not counted:
         values = [sum(map(Fraction, re.findall(decimal, stems[at]))) for at in orders[1]]
-        small = any(re.search(r"\d\.0|(?<!\d)0\.\d", text) for text in stems)
+        small = any(".0" in number or number.startswith("0.") for number in varied)
         if not small and len({b - a for a, b in pairwise(values)}) > 1:
             warn(
                 f"the names in {name} are put in order as decimals, with 1.25 before 1.5; "
@@ -53,7 +54,14 @@ def in_natural_order(name: str, paths: Sequence[Path]) -> list[Path]:
     return [paths[at] for at in orders[not counted]]
 
 
-def _key(parts: Parts) -> list[Fraction | int | str]:
+def _stems(paths: Sequence[Path]) -> list[str]:
+    """Without the folders that they share, whose names have no say."""
+    levels = zip(*(path.parts[:-1] for path in paths), strict=False)
+    shared = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
+    return [stem(Path(*path.parts[shared:])) for path in paths]
+
+
+def _key(parts: list[str]) -> list[Fraction | int | str]:
     return [
         part if at % 2 == 0 else Fraction(part) if "." in part else int(part)
         for at, part in enumerate(parts)
@@ -61,9 +69,17 @@ def _key(parts: Parts) -> list[Fraction | int | str]:
 
 
 def _sign(stems: list[str]) -> str:
-    """The pattern of a number's sign. A hyphen that every name has in one place is no minus."""
+    """The pattern of a number's sign.
+
+    A hyphen that every name has in one place is a minus only where it separates nothing, as in
+    z_-2, and then not before a counter's zeros, as in -000.
+    """
     plain, signed = ({re.sub(rf"{s}\d+", "#", text) for text in stems} for s in ("", "[-+]?"))
-    return "[-+]?" if len(signed) == 1 < len(plain) else r"(?:(?<=[_=/\\])-|^-)?"
+    if len(signed) == 1 < len(plain):
+        return "[-+]?"
+    minus = r"(?:(?<=[_=/\\])-|^-)"
+    padded = any(re.search(rf"{minus}0\d*+(?!\.\d)", text) for text in stems)
+    return "" if padded and len(plain) == 1 else f"{minus}?"
 
 
 def _with_iso_dates(name: str, stems: list[str]) -> list[str]:
@@ -101,7 +117,7 @@ def report_irregular(name: str, paths: Sequence[Path]) -> None:
             f"{name} has {count} files like {own[0].name}, and also {listing(others)}; all are "
             "taken as frames, so give a pattern if some are not"
         )
-    stems = list(map(stem, own))
+    stems = _stems(own)
     number = re.compile(rf"{_sign(stems)}\d+")
     rows = [tuple(map(int, number.findall(text))) for text in stems]
     # Decimals are no counters.

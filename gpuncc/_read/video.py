@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuncc._backend.extras import require
-from gpuncc._read.axes import elapsed, report_time_gaps
+from gpuncc._read.axes import elapsed, report_time_gaps, usual_step
 from gpuncc._read.faults import decoding, listing, warn
 from gpuncc._read.keys import choose_key
 from gpuncc._read.lazy import Decoded, Samples
@@ -191,7 +191,7 @@ def _with_dropped_frames(
     """How often each stored frame is shown, and the times. An AVI keeps a dropped frame's place."""
     steps = np.diff(ticks)
     # Some programs count time finer than frames, and leave the places between empty.
-    usual = np.sort(steps)[(len(steps) - 1) // 2]
+    usual = usual_step(steps)
     last = max((slots - ticks[-1]) // usual, 1) if slots <= 2 * ticks[-1] + 100 else 1
     repeats = np.append(np.maximum(np.rint(steps / usual), 1), last).astype(int)
     starts = np.cumsum(repeats) - repeats

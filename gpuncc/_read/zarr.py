@@ -4,6 +4,7 @@ import os
 import re
 import zipfile
 from base64 import b64decode
+from contextlib import suppress
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,12 @@ def is_zarr(folder: Path) -> bool:
     return folder.suffix == ".zarr" or any((folder / name).is_file() for name in _MARKERS)
 
 
+def is_zipped_zarr(path: Path) -> bool:
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return not set(_MARKERS).isdisjoint(archive.namelist())
+    return False
+
+
 def open_zarr(path: Path, options: ReadOptions) -> Stack:
     zarr = require("zarr", f"reading {path} as Zarr")
     if path.is_dir() and not any((path / name).is_file() for name in _MARKERS):
@@ -48,7 +55,7 @@ def open_zarr(path: Path, options: ReadOptions) -> Stack:
         elif isinstance(attributes.get("_FillValue"), str):
             # In version 3 it keeps that of floats in base 64.
             attributes["_FillValue"] = np.frombuffer(b64decode(attributes["_FillValue"]), "<f8")
-        scaling = Scaling.from_attributes(attributes)
+        scaling = Scaling.from_attributes(attributes, array.dtype)
         dtype, chunks = scaling.dtype(array.dtype), array.shards or array.chunks
         count = prod(-(-n // m) for n, m in zip(array.shape, chunks, strict=True))
         report_absent_chunks(path, array.shape, dtype, _stored_chunks(path, array.path), count)

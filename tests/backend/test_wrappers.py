@@ -1,5 +1,7 @@
 """What an object says about its own values is honoured or refused, never dropped."""
 
+from collections import deque
+
 import dask.array as da
 import h5py
 import numpy as np
@@ -44,7 +46,27 @@ def in_netcdf(frame, bad, folder):
     return variable
 
 
+def in_floats(frame, bad, folder):
+    """The attribute has more digits than the samples."""
+    dataset = h5py.File(folder / "a.h5", "w").create_dataset("a", data=np.float32(frame))
+    dataset[bad] = dataset.attrs["missing_value"] = -999.9
+    return dataset
+
+
+class Converted:
+    """Its `data` is what it stores, which is not what it converts to."""
+
+    def __init__(self, shown):
+        self._shown, self.data = shown, -np.ma.getdata(shown)
+
+    def __array__(self, dtype=None, copy=None):
+        return self._shown
+
+
 MASKED = {
+    "deque": lambda x, bad, _: deque(np.ma.array(x, mask=bad)),
+    "converted": lambda x, bad, _: Converted(np.ma.array(x, mask=bad)),
+    "rounded fill": in_floats,
     "CCDData": lambda x, bad, _: library("astropy.nddata").CCDData(x, unit="adu", mask=bad),
     "NDData": lambda x, bad, _: library("astropy.nddata").NDData(x, mask=bad.astype("u1") * 4),
     "Masked": lambda x, bad, _: library("astropy.utils.masked").Masked(x, mask=bad),
@@ -84,6 +106,19 @@ def test_a_stack_whose_slices_are_not_what_it_declares_is_refused(scene, decode,
 
     with pytest.raises(TypeError, match=f"plain int16, but a part of it is {found}"):
         gpuncc.ncc(Decoding(), template)
+
+
+def test_an_object_is_what_it_shows_and_not_what_it_stores(scene):
+    frame = scene[0]
+
+    class Sliced:
+        shape, dtype, data = frame.shape, frame.dtype, -frame
+
+        def __getitem__(self, index):
+            return -self.data[index]
+
+    for given in (Converted(frame), Sliced()):
+        np.testing.assert_array_equal(adopt(given, "frames").read(), frame)
 
 
 def test_masked_elements_of_an_argument_are_refused(scene):

@@ -97,9 +97,10 @@ def test_files_that_matlab_wrote():
     assert_same(gpuncc.read(sparse), gpuncc.read(dense))
 
 
-def test_a_table_may_be_called_mat(tmp_path):
-    (tmp_path / "affine.mat").write_text("1 0\n0 1\n")
-    assert_same(gpuncc.read(tmp_path / "affine.mat"), np.eye(2))
+@pytest.mark.parametrize("name", ["affine.mat", "beads.msd", "spectrum.fts"])
+def test_a_table_may_have_the_ending_of_another_format(tmp_path, name):
+    (tmp_path / name).write_text("1 0\n0 1\n")
+    assert_same(gpuncc.read(tmp_path / name), np.eye(2))
 
 
 def test_hdf5_keys_are_paths_and_coordinates_stand_aside(tmp_path, frames):
@@ -125,6 +126,27 @@ def test_packed_values_are_scaled_and_fill_values_are_nan(tmp_path, frames):
     write_zarr(tmp_path / "a.zarr", {"a": frames})["a"].attrs.update(attributes)
     check(tmp_path / "a.nc", expected)
     check(tmp_path / "a.zarr", expected)
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes", "expected"),
+    [
+        (np.int8([5, -128, -2]), {"_Unsigned": "true"}, np.uint8([5, 128, 254])),
+        (
+            np.int16([5, -2, -1]),
+            {"_Unsigned": np.bytes_("true"), "_FillValue": np.int16(-1), "scale_factor": 0.5},
+            np.array([2.5, 32767, np.nan]),
+        ),
+        (np.uint16([5, 65535]), {"_FillValue": np.int16(-1)}, np.float32([5, np.nan])),
+        # A byte cannot be -9999, which would wrap to 241.
+        (np.uint8([5, 241]), {"missing_value": -9999}, np.float32([5, 241])),
+        (np.float32([5, 1e20]), {"missing_value": 1e20}, np.float32([5, np.nan])),
+    ],
+)
+def test_the_sign_and_fill_value_of_a_dataset(tmp_path, stored, attributes, expected):
+    with h5py.File(tmp_path / "a.nc", "w") as file:
+        file.create_dataset("a", data=stored).attrs.update(attributes)
+    assert_same(gpuncc.read(tmp_path / "a.nc"), expected)
 
 
 def test_what_was_never_written_is_reported(tmp_path, frames):

@@ -31,6 +31,9 @@ def order(folder, names):
         "img|img (2)",
         "1000033|1000067|1000100|1000134",
         "a0|a5|a10|a15",
+        "gain1.50_t0.125|gain1.50_t0.25|gain1.50_t0.5",
+        "-000|-001|-002",
+        "shot_-08|shot_-09|shot_-10",
     ],
 )
 def test_names_are_put_in_the_order_that_was_meant(tmp_path, names):
@@ -38,9 +41,23 @@ def test_names_are_put_in_the_order_that_was_meant(tmp_path, names):
 
 
 @pytest.mark.parametrize(
+    ("folder", "names"),
+    [
+        ("gap 2.50 mm", "t0.125|t0.25|t0.5"),
+        ("31-12-2019", "12_31_2019|01_01_2020"),
+        ("99.99.2019", "31-12-2019|01-01-2020"),
+    ],
+)
+def test_the_name_of_the_folder_has_no_say_in_the_order(tmp_path, folder, names):
+    (tmp_path / folder).mkdir()
+    assert order(tmp_path / folder, names)
+
+
+@pytest.mark.parametrize(
     ("names", "message"),
     [
         ("f0|f1|f3|f4|f5|f9", "lack number 2, 6 to 8"),
+        ("f0|f1|f3|f5|f7", "lack number 2, 4, 6"),
         ("f0|f10|f30", "lack number 20"),
         ("f0|f01|f1|f2", "two files with the number of f1"),
         ("f0|f1|f2|mask", "and also mask.npy"),

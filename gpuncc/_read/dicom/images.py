@@ -65,14 +65,11 @@ def open_dicom_series(name: str, paths: list[Path], options: ReadOptions, *, sor
         _require_alike([image[0] for image in images])
         if len(planes) == len(images):
             listed = Arrangement([[plane] for plane in planes], listed_gap(planes))
-            stack = _stack(name, arrange(name, planes, options) if sort else listed)
-        elif sort and len(images) > 1 and _are_pieces(images):
-            stack = _stack(name, arrange(name, planes, options))
-        else:
-            stack = _stack(
-                name, *(arrange(image[0].path, image, options) for image in images), by_file=True
-            )
-    return stack
+            return _stack(name, arrange(name, planes, options) if sort else listed)
+        if sort and len(images) > 1 and _are_pieces(images):
+            return _stack(name, arrange(name, planes, options))
+        parts = (arrange(image[0].path, image, options) for image in images)
+        return _stack(name, *parts, by_file=True)
 
 
 def _by_file(planes: list[Plane]) -> list[list[Plane]]:
