@@ -189,6 +189,8 @@ def _split_shape(shape: Shape, template: Template, options: Options) -> tuple[Sh
 def _colour_advice(shape: Shape, template: Template, options: Options) -> str:
     """What to do if the shapes look like colour that is mismatched or undeclared, else ""."""
     own, axis = [*template.batch, *template.window], options.channel_axis or -1
+    if max(len(shape), len(own)) < 3 and options.channel_axis is None:
+        return ""
     if options.channel_axis is not None:
         own.insert(len(own) + 1 + axis, template.channels)
     ours, theirs = (

@@ -227,7 +227,8 @@ class SumsTile:
             else:
                 doubtful = (spread < error) & (abs(r) > 0)
             if variant.is_normalised and not self.is_exact:
-                doubtful |= (energy < error) & (r == r)
+                # A dark window's ratio is surely at its limit, unless the template is dark too.
+                doubtful |= (energy < error) & (value * own_inverse < (2 * error).sqrt())
             # The result may overwrite the scores, which a doubtful window needs again.
             self.spreads[x] = r
             value = finished(value, energy, inverse_energy)

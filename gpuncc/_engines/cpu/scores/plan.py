@@ -68,8 +68,9 @@ class Plan:
         _copy_channels(
             problem, templates, taps[:channels].reshape(count, -1, g.channels, *g.window)
         )
-        taps[channels:first_squares] = masks
-        taps[transformed:] = taps[: filters - transformed]
+        if filters > channels:
+            taps[channels:first_squares] = masks
+            taps[transformed:] = taps[: filters - transformed]
 
         spectra = aligned_empty(0 if direct else transformed * g.spectrum, block.dtype)
         self._arrays = (block, spectra, np.empty(2 * transformed, block.dtype), summaries)
@@ -117,7 +118,7 @@ class Plan:
         return run
 
 
-def holds_exactly(precision: str, values: Array) -> bool:
+def holds_exactly(precision: Any, values: Array) -> bool:
     """Whether a cast to this precision, part by part, loses nothing."""
     if values.dtype.kind in "iu" and values.dtype.itemsize == 8:
         largest = max(-int(values.min(initial=0)), int(values.max(initial=0)))
@@ -127,7 +128,7 @@ def holds_exactly(precision: str, values: Array) -> bool:
 
 def _copy_channels(problem: Problem, templates: Array, target: Array) -> None:
     """Into (T, parts, real channels, z, y, x). The second part is the first for i·t."""
-    if not holds_exactly(target.dtype.name, templates):
+    if not holds_exactly(target.dtype, templates):
         # Deviations bear the rounding that the values would not. There is no mask or hole here.
         rows = templates.reshape(*templates.shape[:2], -1)
         with np.errstate(all="ignore"):
