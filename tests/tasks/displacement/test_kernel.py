@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpuncc
-from gpuncc._engines.cpu.blocks import tiling
+from gpuncc._engines.cpu.blocks import matcher, tiling
 from gpuncc._tasks.displacement import route
 from tests.cases import hard_frame, noise
 from tests.tasks.displacement.definition import assert_follows_definition
@@ -117,6 +117,29 @@ def test_transforms_keep_the_promise_beside_steps_of_any_height(unaided, rng, le
     still[60:, 80:] += level
     check(still, still + rng.standard_normal(still.shape, "f4"), {"window": 16, "search": 8})
     assert unaided == []
+
+
+@pytest.mark.usefixtures("by_transforms")
+@pytest.mark.parametrize(("dtype", "level"), [("f4", 0), ("f4", 40), ("u2", 3000), ("f8", 40)])
+def test_rows_of_windows_share_the_transforms_of_halves(monkeypatch, unaided, rng, dtype, level):
+    # The second tile on each axis is moved back to fit, and a step lies inside the first.
+    best = matcher.best_tiling
+    monkeypatch.setattr(matcher, "best_tiling", lambda *a: best(*a)._replace(tile=(6, 2)))
+    plans, pack = [], matcher.pack
+    monkeypatch.setattr(matcher, "pack", lambda call: plans.append(call.layout) or pack(call))
+    still = 50 + 3 * rng.standard_normal((16 * 10 + 16, 8 * 4 + 64))
+    still[70:, 50:] += level
+    still, moved = (x.astype(dtype) for x in (still, still + rng.standard_normal(still.shape)))
+    check(still, moved, {"window": (32, 16), "search": (8, 32)})
+    assert [plan.carries for plan in plans] == [True]
+    assert unaided == []
+
+
+def test_a_drift_in_free_memory_does_not_repeat_the_search_for_a_tiling(monkeypatch, rng):
+    still = rng.standard_normal((60, 70))
+    gpuncc.displacement(still, still, window=32, search=4, max_memory=2**40)
+    monkeypatch.setattr(tiling, "lay_out", lambda *_: pytest.fail("it searched again"))
+    gpuncc.displacement(still, still, window=32, search=4, max_memory=2**40 + 4096)
 
 
 @pytest.mark.parametrize("spectral", [False, True])
