@@ -73,7 +73,7 @@ class FieldBuffer:
         valid = found = score > 0
         # A higher score may lie beyond the search's edge, or where a score is NaN.
         for axis in np.flatnonzero(self._search).tolist():
-            line = peaks.around[(*middle[:axis], slice(None), *middle[axis + 1 :])]
+            line = peaks.around.swapaxes(axis, ndim - 1)[middle[1:]]
             valid = valid & ~np.isnan(line[0] + line[2])
         # Doubtful rows hold anything until they are recorded again.
         with np.errstate(all="ignore"):

@@ -147,8 +147,8 @@ def load_slab(
             _centring(plan, memory, side, c),
             (c * side.kept + z % side.kept) * side.slab,
         )
-        for at, *samples in _vectors(source, side, c, (z, z + 1), LANES, side.pitch):
-            x = memory[side.wide + start + at] = centred(*samples)
+        for at, raw, own, usable in _vectors(source, side, c, (z, z + 1), LANES, side.pitch):
+            x = memory[side.wide + start + at] = centred(raw, own, usable)
             if not spectral:
                 narrow[start + at] = x
 
