@@ -40,6 +40,9 @@ from gpuncc._math.warps import warp_terms
 OUTLIER = 8.0
 # Directions with less than this share of the strongest one's slope energy run along stripes.
 WEAKEST = 1e-5
+# On oblique stripes, central differences put up to a hundredth of that energy along them, where a
+# shift would drift. Damping those steps slows a true fit but little, and does not move its end.
+WEAKEST_SHIFT = 3e-2
 # The sharp interpolant takes over where it leaves less than this share of the misfit.
 CLEARLY_LESS = 0.5
 # A sample counts half, or not at all, if filled holes make up this much of its taps' energy.

@@ -163,6 +163,17 @@ def test_stripes_are_refined_across_and_left_alone_along(direction):
     assert (position - fitted) @ [direction[1], -direction[0]] == pytest.approx(0, abs=0.01)
 
 
+def test_oblique_stripes_draw_no_match_along_them(rng):
+    angle, wave = rng.uniform(0, np.pi, (60, 1, 1)), rng.uniform(0.6, 1.2, (3, 60, 1, 1))
+    (y, x), phase = np.indices((44, 44)), rng.uniform(0, 6, wave.shape)
+    across = np.cos(angle) * y + np.sin(angle) * x
+    still, moved = (np.sin(wave * (across - by) + phase).sum(axis=0) for by in (0, 0.3))
+    matcher = gpuncc.Matcher(still[:, 12:32, 12:32], ndim=2, method="lewis")
+    fitted, position = (matcher.locate(moved, subpixel=s).position for s in ("fit", "refine"))
+    down, right = (position - fitted).T
+    assert abs(down * np.sin(angle.ravel()) - right * np.cos(angle.ravel())).max() < 0.1
+
+
 def test_noise_draws_no_peak_towards_the_half_samples(rng):
     still, moved = speckle(3, (96, 96), [(0, 0), (0.2, -0.2)], 0.1)
     frames = moved + 0.4 * rng.standard_normal((60, 96, 96))

@@ -118,6 +118,7 @@ class FittedWarps(NamedTuple):
     uncertainty : (R)
         The standard error of the centre's shift along its worst axis, in samples, if the misfit
         were white noise. It is large on stripes and edges, and infinite unless `score` is over 0.
+        A "shift" is damped along stripes, and so understates it there.
     """
 
     warp: Array

@@ -18,7 +18,7 @@ from gpuncc._jit import (
     subroutine,
     when,
 )
-from gpuncc._math.warp_fit import FLAT, TOLERATED_LEAK, WEAKEST, WORST_LEAK
+from gpuncc._math.warp_fit import FLAT, TOLERATED_LEAK, WEAKEST, WEAKEST_SHIFT, WORST_LEAK
 
 # Samples that are summed in float32 before the sum moves to float64.
 _CHAIN = 1024 * LANES
@@ -150,13 +150,13 @@ def normal_matrix(
         for p in loop(count * settings.demean):
             for q in loop(p, count):
                 normal[p * count + q] = normal[p * count + q] - sums[p] * sums[q] / total
-    strongest = Variable(0.0)
+    strongest, weakest = Variable(0.0), WEAKEST_SHIFT if fit.is_shift else WEAKEST
     for p in loop(count):
         strongest.set(maximum(energies[p], strongest))
     for p in loop(count):
         for q in loop(p, count):
             explained = (shares[p] * shares[q] + turned[p] * turned[q]) / energy
-            entry = normal[p * count + q] - explained + select(p == q, WEAKEST * strongest, 0.0)
+            entry = normal[p * count + q] - explained + select(p == q, weakest * strongest, 0.0)
             normal[p * count + q] = normal[q * count + p] = entry
 
 

@@ -110,11 +110,12 @@ DEVICE void invert_normal(const Work& work, Row& row, float total, int held) {
             energy += total * work.mean(p, c) * work.mean(p, c);
         strongest = fmax(strongest, energy);
     }
+    const double damping = (work.fit.terms == 1 ? WEAKEST_SHIFT : WEAKEST) * strongest;
     ROLLED for (int k = 0; k < n * n; ++k) {
         const int p = k / n, q = k % n;
         const double explained = double(row.shares[0][p]) * row.shares[0][q] +
                                  double(row.shares[1][p]) * row.shares[1][q];
-        matrix[k] += (p == q) * WEAKEST * strongest - explained / row.sums[n + 1];
+        matrix[k] += (p == q) * damping - explained / row.sums[n + 1];
     }
     // Gauss-Jordan elimination. A pivot of infinity leaves zeros in its row and its column.
     ROLLED for (int p = 0; p < n; ++p) {

@@ -137,7 +137,8 @@ class _Descent:
         sides = (self._conj(weights * slopes[:, p : p + 1, ...]) for p in range(count))
         normal = xp.stack([self._real(_total(xp, side * slopes)) for side in sides], axis=1)
         identity = xp.eye(count, dtype=xp.float64, device=self._problem.place.device)
-        return _inverted(xp, normal + rules.WEAKEST * strongest[:, None, None] * identity, identity)
+        weakest = rules.WEAKEST_SHIFT if self._problem.model == "shift" else rules.WEAKEST
+        return _inverted(xp, normal + weakest * strongest[:, None, None] * identity, identity)
 
     def _change(self, warp: Array, step: Array) -> Array:
         """What composing `warp` with the inverse of a small `step` takes off it."""
