@@ -11,13 +11,20 @@ from gpuncc._tasks.stabilize.filters import highpassed, moved, picked
 from gpuncc._tasks.stabilize.peak import Numbers
 from gpuncc._tasks.stabilize.search import Shifts, ShiftSearch
 from gpuncc._tasks.stabilize.settings import Reach, StabilizeOptions
+from gpuncc._tasks.stabilize.spikes import without_spikes
+
+
+def filtered(frames: Array, settings: StabilizeOptions) -> Array:
+    if settings.highpass is None:
+        return frames
+    return highpassed(frames, settings.highpass, settings.work_dtype, settings.workers)
 
 
 def matched_form(frames: Array, settings: StabilizeOptions) -> Array:
     """Frames (T, C, *shape) as they are compared."""
-    if settings.highpass is None:
-        return frames
-    return highpassed(frames, settings.highpass, settings.work_dtype, settings.workers)
+    form = filtered(frames, settings)
+    cleaned = frames if settings.keeps_points else without_spikes(frames, form)
+    return form if cleaned is frames else filtered(cleaned, settings)
 
 
 class Aligner:
@@ -41,14 +48,20 @@ class Aligner:
         pattern = None if self._pattern is None else HOST.put(self._pattern)
         return Aligner, (HOST.put(self._reference), self._near, self._far, self._settings, pattern)
 
+    def measure(self, frames: Array) -> Shifts:
+        """For frames (T, C, *shape) as they were read."""
+        frames = matched_form(frames, self._settings)
+        if self._pattern is not None:
+            # There is a pattern only with highpass, which has made a copy.
+            frames -= Place.of(frames).put(self._pattern)
+        return self.shifts(frames)
+
     def shifts(self, frames: Array, *, thorough: bool = False) -> Shifts:
-        """For frames (T, C, *shape) in matched form.
+        """For frames (T, C, *shape) in matched form, less the pattern.
 
         Unless `thorough`, a frame with a sure match nearby is searched no further.
         """
         place = Place.of(frames)
-        if self._pattern is not None:
-            frames = frames - place.put(self._pattern)
         found = self._search(place, self._near).shifts(frames)
         again = np.flatnonzero(~found.sure | thorough)
         if self._near == self._far or not again.size:

@@ -8,7 +8,7 @@ from gpuncc._backend import Array, Place, Source
 from gpuncc._backend.cuda import working_place
 from gpuncc._backend.source import readable_dtype
 from gpuncc._plan.job import working_precision
-from gpuncc._tasks.stabilize.aligner import Aligner, matched_form
+from gpuncc._tasks.stabilize.aligner import Aligner
 from gpuncc._tasks.stabilize.filters import moved
 from gpuncc._tasks.stabilize.peak import Numbers
 from gpuncc._tasks.stabilize.reference import prepare
@@ -25,16 +25,17 @@ def aligner_for(
     """From the frames with these `numbers`, and a `reference` that is a stack of one."""
     place = place_of_work(stack, settings)
     with place.active():
-        frames = [settings.read(stack, slice(n, n + 1), place) for n in numbers]
-        sample = place.xp.concat(frames) if frames else None
-        del frames
         given = None if reference is None else settings.read(reference, slice(0, 1), place)
-        return prepare(sample, given, settings)
+        return prepare(
+            place.xp.concat([settings.read(stack, slice(n, n + 1), place) for n in numbers]),
+            given,
+            settings,
+        )
 
 
 def measure(frames: Array, aligner: Aligner, settings: StabilizeOptions) -> tuple[Numbers, Numbers]:
     """The shifts of frames (T, C, *shape), which are NaN where lost, and their scores."""
-    found = aligner.shifts(matched_form(frames, settings))
+    found = aligner.measure(frames)
     return found.known, found.score.astype(score_dtype(settings))
 
 

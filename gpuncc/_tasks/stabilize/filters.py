@@ -53,9 +53,13 @@ def convolved(
 def highpassed(frames: Array, sigmas: Sequence[float], dtype: np.dtype[Any], workers: int) -> Array:
     """Each frame less its Gaussian blur."""
     place, lengths = Place.of(frames), frames.shape[2:]
-    frames = place.put(frames, place.dtype(dtype))
-    kernels = [gaussian(s, min(ceil(2.5 * s), n - 1)) for s, n in zip(sigmas, lengths, strict=True)]
-    return frames - convolved(frames, kernels, workers)
+    if np.result_type(place.numpy_dtype(frames.dtype), np.float32) != dtype:
+        frames = place.put(frames, place.dtype(dtype))
+    kernels = [gaussian(s, min(ceil(2 * s), n - 1)) for s, n in zip(sigmas, lengths, strict=True)]
+    detail = convolved(frames, [-kernels[0], *kernels[1:]], workers)
+    with np.errstate(invalid="ignore"):
+        detail += frames if isinstance(frames, np.ndarray) else place.put(frames, detail.dtype)
+    return detail
 
 
 def picked(frames: Array, numbers: np.ndarray[Any, Any]) -> Array:

@@ -34,8 +34,7 @@ def lazy_stabilize(frames: da.Array, reference: Any, settings: StabilizeOptions)
     if isinstance(reference, Source):
         reference = _portable(reference)
     numbers = sampled(len(frames), settings, HOST, builds=reference is None)
-    sample = frames[numbers] if numbers else frames._meta
-    aligner = delayed(_prepare, pure=True)(sample, reference, settings)
+    aligner = delayed(_prepare, pure=True)(frames[numbers], reference, settings)
     meta, ndim = frames._meta, len(settings.shape)
     columns: list[list[da.Array]] = [[], [], []]
     for block, count in zip(frames.to_delayed().ravel(), frames.chunks[0], strict=True):

@@ -47,6 +47,7 @@ def stabilize(
     highpass : number, or one for each axis, optional
         Match only detail finer than a Gaussian of this σ, in samples, and leave out what stays in
         place while the scene moves: vignetting, dust and sensor patterns. Results are not filtered.
+        A warning says when it is needed.
     out : array or writable stack, optional
         Receives the frames, and has their shape and dtype.
     progress : bool

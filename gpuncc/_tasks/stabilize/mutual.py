@@ -18,8 +18,11 @@ _ROUNDS, _SETTLED = 4, 0.1
 _CLEAN = 0.7
 
 
-def mutual_shifts(sample: Array, settings: StabilizeOptions) -> Numbers:
-    """Shifts from the most typical frame, and NaN for frames that match no others."""
+def mutual_shifts(sample: Array, settings: StabilizeOptions, *, rough: bool = False) -> Numbers:
+    """Shifts from the most typical frame, and NaN for frames that match no others.
+
+    If `rough`, frames are matched to that one alone, however noisy they are.
+    """
 
     def matched(frames: Array, reference: Array) -> Shifts:
         # Two frames may lie twice as far apart as each does from the middle.
@@ -31,7 +34,9 @@ def mutual_shifts(sample: Array, settings: StabilizeOptions) -> Numbers:
     shift, halves = found.shift.copy(), [np.arange(k, len(found.sure), 2) for k in (0, 1)]
     # Faint matches with one noisy frame are made again, with the mean of the other half of the
     # sample. In a mean that holds it, a frame's own noise would keep it where it is.
-    for _ in range(_ROUNDS if np.median(found.sharpness * found.sure) < _CLEAN else 0):
+    for _ in range(
+        _ROUNDS if np.median(found.sharpness * found.sure) < _CLEAN and not rough else 0
+    ):
         before = shift.copy()
         for own, others in (halves, halves[::-1]):
             if own.size and not np.isnan(shift[others]).all():

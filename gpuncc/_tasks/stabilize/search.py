@@ -12,7 +12,7 @@ from a true match under noise, but only a true match is sharp.
 from dataclasses import replace
 from functools import cached_property
 from math import ceil, prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -65,12 +65,12 @@ class ShiftSearch:
         self._middle = tuple(slice(m, n - m) for m, n in zip(margins, settings.shape, strict=True))
         self._radii = [len(kernel) // 2 for kernel in self._kernels]
         self._half = np.subtract(margins, self._radii)
-        self._search = self._prepared(lambda array: array)
+        self._searches: dict[tuple[bool, bool], Search] = {}
 
     def shifts(self, frames: Array) -> Shifts:
         """For frames (T, C, *shape)."""
         place, half, count = Place.of(frames), self._half, frames.shape[0]
-        xp, maps = place.xp, self._search.scores(Frames.adopt(frames))
+        xp, maps = place.xp, self._scores(frames)
         smooth = self._smoothed(maps)
         best = xp.argmax(xp.reshape(smooth, (count, -1)), axis=1)
         index = np.stack(np.unravel_index(place.to_host(best), 2 * half + 1), axis=1)
@@ -91,7 +91,7 @@ class ShiftSearch:
         if (found & ~sure).any():
             sure |= found & (share >= _FAINT) & (sharpness > _OVER_OWN_RMS * _roughness(smooth)[0])
         if (doubtful := np.flatnonzero(found & ~sure)).size:
-            chance = self._chance.scores(Frames.adopt(picked(frames, doubtful)))
+            chance = self._scores(picked(frames, doubtful), by_chance=True)
             rms, largest = _roughness(self._smoothed(chance))
             sure[doubtful] = sharpness[doubtful] > np.maximum(
                 _OVER_RMS * rms, _OVER_LARGEST * largest
@@ -100,21 +100,26 @@ class ShiftSearch:
 
     @cached_property
     def _own_peak(self) -> Numbers:
-        own = self._smoothed(self._search.scores(Frames.adopt(self._reference[None, ...])))
+        own = self._smoothed(self._scores(self._reference[None, ...]))
         return _around(own, self._half[None], RADIUS)
 
-    @cached_property
-    def _chance(self) -> Search:
-        """The template rolled far along every axis has its texture, but matches nowhere."""
+    def _scores(self, frames: Array, *, by_chance: bool = False) -> Array:
+        options, xp = self._settings.options, Place.of(frames).xp
+        omits = options.nan_policy != "propagate"
+        if omits and options.max_memory is not None:
+            # A search that is ready for holes sets aside several times the memory.
+            omits = not all(xp.all(xp.isfinite(x)) for x in (self._reference, frames))
+        if (by_chance, omits) not in self._searches:
+            self._searches[by_chance, omits] = self._prepared(by_chance, omits)
+        return self._searches[by_chance, omits].scores(Frames.adopt(frames))
 
-        def rolled(array: Array) -> Array:
+    def _prepared(self, by_chance: bool, omits: bool) -> Search:
+        def change(array: Array) -> Array:
+            """The template rolled far along every axis has its texture, but matches nowhere."""
             axes = tuple(range(-len(self._middle), 0))
             by = tuple(array.shape[a] * 3 // 7 for a in axes)
-            return Place.of(array).xp.roll(array, by, axis=axes)
+            return Place.of(array).xp.roll(array, by, axis=axes) if by_chance else array
 
-        return self._prepared(rolled)
-
-    def _prepared(self, change: Any) -> Search:
         settings, ndim = self._settings, len(self._middle)
         options, mask = settings.options, settings.mask
         if mask is not None:
@@ -127,7 +132,7 @@ class ShiftSearch:
             ndim=ndim,
             channel_axis=-ndim - 1,
             part="real" if options.part == "real" else "abs",
-            nan_policy="propagate" if options.nan_policy == "propagate" else "omit",
+            nan_policy="omit" if omits else "propagate",
             device=None,
         )
         if mask is None and settings.mask is not None:

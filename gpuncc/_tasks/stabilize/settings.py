@@ -34,7 +34,10 @@ class StabilizeKeywords(WindowKeywords, total=False):
 
 @dataclass(frozen=True)
 class StabilizeOptions:
-    """`shape` is a frame's, less its channels. `mask` has that shape, and is on the host."""
+    """`shape` is a frame's, less its channels. `mask` has that shape, and is on the host.
+
+    `keeps_points` is set once what looks like spikes is found to be part of the scene.
+    """
 
     shape: Shape
     channels: int
@@ -44,6 +47,7 @@ class StabilizeOptions:
     fill: complex | None
     mask: np.ndarray[Any, Any] | None
     options: Options
+    keeps_points: bool = False
 
     @staticmethod
     def parse(

@@ -93,6 +93,83 @@ def test_highpass_frees_the_shifts_from_what_stays_in_place(rng, pattern, refere
     assert steady.frames.mean() == pytest.approx(frames.mean(), rel=0.02)
 
 
+def blobs(rng, shift, width=3.0, heights=100.0, count=25):
+    """Gaussian spots on 20 photons. `heights` may be (frames, count)."""
+    centres = rng.uniform(8, 88, (count, 2)) + shift[:, None]
+    y, x = np.exp(-0.5 * ((np.arange(96) - centres[..., None]) / width) ** 2).transpose(2, 0, 1, 3)
+    light = np.einsum("tk,tky,tkx->tyx", np.broadcast_to(heights, y.shape[:2]), y, x)
+    return rng.poisson(20 + light).astype(np.uint16)
+
+
+@pytest.mark.parametrize(
+    ("size", "dtype", "level", "highpass"),
+    [
+        ((1, 1), "u2", 65535, None),
+        ((2, 2), "f4", 1e30, 4),
+        ((1, 9), "f4", -5000, None),
+        pytest.param((1, 1), "i2", 32767, None, marks=pytest.mark.slow),
+        pytest.param((1, 1), "c8", 9000j, None, marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.parametrize("reference", [0, None])
+def test_spikes_are_not_matched_but_are_kept(rng, size, dtype, level, highpass, reference):
+    frames, shift = movie(rng, photons=60)
+    frames = frames.astype(dtype)
+    for frame, (y, x) in zip(frames, rng.integers(32, 48, (12, 2)), strict=True):
+        frame[y : y + size[0], x : x + size[1]] = level
+    given = frames.copy()
+    steady = gpuncc.stabilize(frames, reference, highpass=highpass)
+    assert error(steady, shift, any_origin=reference is None) < 0.06
+    assert abs(steady.frames).max(axis=(1, 2)).min() > 0.3 * abs(level)
+    np.testing.assert_array_equal(frames, given)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(900,), (24, 32, 40)])
+def test_spikes_in_signals_and_volumes(rng, shape):
+    frames, shift = movie(rng, 6, shape, most=2)
+    for frame in frames:
+        frame[tuple(np.array(shape) // 2 + rng.integers(-3, 4, len(shape)))] = 65535
+    assert error(gpuncc.stabilize(array_api_strict.asarray(frames), 0), shift) < 0.06
+
+
+def test_sharp_beads_are_not_taken_for_spikes(rng):
+    shift = jitter(rng, 10)
+    assert error(gpuncc.stabilize(blobs(rng, shift, 0.55, 3000, 10), 0), shift) < 0.03
+
+
+def test_a_match_of_nothing_but_spikes_says_so(rng):
+    frames, shift = rng.poisson(20, (8, 64, 64)).astype(np.uint16), rng.integers(-4, 5, (8, 2))
+    frames[np.arange(8), *(30 + shift).T] = 9000
+    with pytest.warns(RuntimeWarning, match="cosmic rays"):
+        steady = gpuncc.stabilize(frames, 0)
+    assert error(steady, shift - shift[0]) < 0.03
+
+
+@pytest.mark.parametrize("most", [1.5, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("pattern", ["dust", "shading"])
+@pytest.mark.parametrize("reference", [0, None])
+def test_a_pull_is_warned_of_and_highpass_mends_it(rng, most, pattern, reference):
+    shift, (y, x) = jitter(rng, 16, most=most), np.mgrid[-1:1:96j, -1:1:96j]
+    fixed = {"dust": 8 * texture(rng, (96, 96), 2), "shading": 2 * np.exp(-x * x - y * y)}
+    light = filmed(texture(rng, (112, 112), 2), shift) + 0.1 + fixed[pattern]
+    frames = rng.poisson(2000 * light).astype(np.uint16)
+    with pytest.warns(RuntimeWarning, match="pass highpass"):
+        gpuncc.stabilize(frames, reference)
+    steady = gpuncc.stabilize(frames, reference, highpass=6)
+    assert error(steady, shift, any_origin=reference is None) < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("highpass", [None, 6])
+@pytest.mark.parametrize("most", [0, 0.5, 3])
+def test_flashing_and_fading_cells_are_no_pattern(rng, most, highpass):
+    shift, flashes = jitter(rng, 24, most=most), rng.random((24, 25)) < 0.2
+    heights = 200 * (1 + flashes) * np.geomspace(1, 0.4, 24)[:, None]
+    steady = gpuncc.stabilize(blobs(rng, shift, heights=heights), highpass=highpass)
+    assert error(steady, shift, any_origin=True) < 0.15
+
+
 def test_highpass_does_not_take_a_still_scene_for_a_pattern(rng):
     frames, shift = movie(rng, 16, most=0)
     assert error(gpuncc.stabilize(frames, highpass=4), shift) < 0.03
@@ -193,6 +270,18 @@ def test_lazy_stacks_are_stabilized_in_bounded_memory(rng):
 
 
 @pytest.mark.slow
+def test_large_frames_need_little_memory(rng):
+    frames, shift = movie(rng, 10, (512, 512))
+    gpuncc.stabilize(frames, out=(out := np.empty_like(frames)), max_memory=24_000_000)
+    tracemalloc.start()
+    steady = gpuncc.stabilize(frames, out=out, max_memory=24_000_000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 24_000_000
+    assert error(steady, shift, any_origin=True) < 0.03
+
+
+@pytest.mark.slow
 def test_every_kind_of_sequence_gives_one_answer(rng, capsys):
     frames, _ = movie(rng, 5)
     expected, buffer = gpuncc.stabilize(frames, progress=True), np.empty_like(frames[0])
@@ -241,6 +330,7 @@ def test_bad_arguments_are_named(keywords, message):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:something stays in place")  # The body wall, or the fan.
 @pytest.mark.parametrize("name", ["cine_mri", "kidney_ultrasound"])
 def test_shaking_added_to_real_frames_is_found(real_data, rng, name):
     frames = np.load(real_data / name / "sequence.npz")["frames"][:40]
