@@ -14,8 +14,6 @@ from gpuncc._cli.inputs import Input
 from gpuncc._read.lazy import Decoded, entries
 from gpuncc._read.stack import Samples, Stack
 
-__all__ = ["FrameFiles", "Input", "chosen_frames"]
-
 # ITU-R BT.601, as in Pillow and OpenCV.
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 

@@ -13,7 +13,8 @@ import numpy as np
 from gpuncc._backend import Shape
 from gpuncc._backend.extras import require
 from gpuncc._cli.files import atomic, check_outputs, new_figure, save_figure
-from gpuncc._cli.frames import FrameFiles, Input
+from gpuncc._cli.frames import FrameFiles
+from gpuncc._cli.inputs import Input
 from gpuncc._cli.parser import UsageError
 from gpuncc._cli.results import Report
 from gpuncc._cli.search import read_mask, require_shape, scoring_options
