@@ -16,7 +16,7 @@ def main() -> None:
     figure = Figure(figsize=(7.5, 0.8 + 0.3 * len(rows)), layout="constrained")
     axes = figure.subplots()
     bars = axes.barh(jobs, ratios, color=["C0" if ratio >= 1 else "C3" for ratio in ratios])
-    axes.bar_label(bars, [f"{ratio:g}x" for ratio in ratios], padding=3)
+    axes.bar_label(bars, [f"{ratio:.1f}x" for ratio in ratios], padding=9)
     axes.axvline(1, color="k", lw=0.8)
     axes.set(xlabel="times as fast as the fastest peer, on one thread", xmargin=0.1)
     axes.invert_yaxis()
