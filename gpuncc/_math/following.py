@@ -22,6 +22,9 @@ from gpuncc._math.quadric import quadric_vertex
 FIRST, RECENT, ADAPTED, KEYS, LOOKS = 0, 1, 2, 3, 10
 # Once all keys are in use, the newest ones take turns to be replaced.
 RENEWED_KEYS = 4
+# The template's *core* is the template under a Gaussian, whose sigma is the window over SIGMAS. It
+# ends three sigmas out, short of the window's sides, which hold most of the background.
+SIGMAS = 8
 # The score of a window that has none.
 UNSCORED = -2.0
 # For each sample that a window is from the last one, so that ties go to the nearest.
@@ -146,12 +149,19 @@ class Surroundings(Protocol):
 
     # The target's last window.
     centre: list[Any]
+    # Whether only a few windows are searched.
+    glance: Any
 
     def peak(self, look: int, low: list[Any], high: list[Any]) -> Sighting:
         """UNSCORED for an ADAPTED look that is not in use."""
 
     def at(self, index: list[Any]) -> Any:
         """The template's score."""
+
+    def core(
+        self, wanted: Any, index: list[Any], low: list[Any], high: list[Any]
+    ) -> tuple[Sighting, Any]:
+        """The peak of the template's core and its score at `index`, or else UNSCORED."""
 
     def key_peak(
         self, wanted: Any, index: list[Any], least: Any, low: list[Any], high: list[Any]
@@ -248,10 +258,10 @@ def decide(
 ) -> Verdict:
     """The verdict on the windows from `low` to `high`."""
     first, adapted = view.peak(FIRST, low, high), view.peak(ADAPTED, low, high)
-    placed, template, anchored, novel = _place(xp, view, limits, first, adapted, low, high)
+    placed, template, held, anchored, novel = _place(xp, view, limits, first, adapted, low, high)
     wary, measured = was.wary > 0, was.seen > 1
 
-    shortfall = 1 - xp.maximum(template, adapted.score) / was.usual
+    shortfall = 1 - xp.maximum(held, adapted.score) / was.usual
     leeway = HABITS * was.habit + NOVICE / xp.maximum(was.seen * was.seen, 4.0)
     share = xp.where(wary & measured, RETURNS, STAYS)
     matched = (placed.score >= share * was.usual) & (shortfall <= 1 - share + leeway)
@@ -311,8 +321,8 @@ def _place(
     adapted: Sighting,
     low: list[Any],
     high: list[Any],
-) -> tuple[Sighting, Any, Any, Any]:
-    """Where the target is, with its best look's score; the template's; anchored; and novel."""
+) -> tuple[Sighting, Any, Any, Any, Any]:
+    """The target, by its best look; the template's; that or the core's; anchored; novel."""
 
     def whole(position: list[Any]) -> list[Any]:
         return [_clip(xp, xp.nearest(x), low[a], high[a]) for a, x in enumerate(position)]
@@ -321,9 +331,17 @@ def _place(
     margin = xp.where(_gap(xp, adapted, recent)[1] < CLOSE / 2, 0.0, MARGIN)
     recent = _either(xp, adapted.score > recent.score + margin, adapted, recent)
     index, level = whole(recent.position), recent.score
-    here, near = view.at(index), view.peak(FIRST, *_near(xp, index, limits.reach, low, high))
+    nearby = _near(xp, index, limits.reach, low, high)
+    here, near = view.at(index), view.peak(FIRST, *nearby)
     # In heavy noise the recent look, which is as noisy as the frame, may peak anywhere.
     near = _either(xp, first.score > xp.maximum(level, near.score) + MARGIN, first, near)
+    # A new background spoils the template just when the recent look may go with it. The core then
+    # stands in, if it matches well and clearly better. Chance favours so few samples, so it never
+    # counts as the best look.
+    uncored = xp.where(_gap(xp, near, recent)[1] < CLOSE, near.score, here)
+    core, there = view.core((near.score < ALIKE * level) & (view.glance ^ True), index, *nearby)
+    cored = core.score > xp.maximum(near.score + GAIN, STAYS * level)
+    near, here = _either(xp, cored, core, near), xp.where(cored, there, here)
     gap, distance = _gap(xp, near, recent)
     close, gain = distance < CLOSE, near.score - here
     better = near.score > level + MARGIN
@@ -348,10 +366,18 @@ def _place(
     ]
     index = whole(position)
     position = [_clip(xp, x, i - 0.5, i + 0.5) for x, i in zip(position, index, strict=True)]
-    template = xp.where(close | anchored, near.score, here)
+    held = xp.where(close | anchored, near.score, here)
+    template = xp.where(cored, uncored, held)
     placed = _either(xp, anchored, near, Sighting(level, recent.top, index, position))
-    placed = placed._replace(score=reduce(xp.maximum, [level, template, key.score]))
-    return placed, template, anchored, unheld & (keyed ^ True) & (here <= ALIKE * level)
+    best = reduce(xp.maximum, [level, template, key.score])
+    novel = unheld & (keyed ^ True) & (here <= ALIKE * level)
+    return (
+        placed._replace(score=best),
+        template,
+        xp.maximum(template, held),
+        anchored & (cored ^ True),
+        novel,
+    )
 
 
 def _near(xp: Any, index: Any, radii: Any, low: Any, high: Any) -> tuple[list[Any], list[Any]]:

@@ -8,20 +8,30 @@ from tests.tasks.tracking.scenes import box, shifted, speckle
 QUICK = ("changing", "leaving", "covered", "colour", "weights", "frame_mask", "omit", "huge", "abs")
 SLOW = ("signal", "volume", "pairs", "cosine", "same", "nan", "tiny", "bead", "int16", "int64")
 SLOW += ("complex", "inverted", "real template")
+# The sides of these templates change, and their cores do not.
+CORES = ("core", "core colour", "core weights", "core omit", "core signal", "core volume")
+QUICK, SLOW = QUICK + CORES[:1], SLOW + CORES[1:]
 
 
 def case(name):
     """Frames, and the other arguments of `track`."""
     rng = np.random.default_rng(list(name.encode()))
+    cored, name = name in CORES, name.removeprefix("core ")
     shape, window = {"signal": ((120,), (50,)), "volume": ((13, 14, 15), (5, 6, 7))}.get(
         name, ((30, 36), (12, 17))
     )
+    if cored and name == "volume":
+        shape, window = (17, 18, 19), (8, 10, 11)
     start, speed = (4,) * len(shape), np.array([0.3, 0.2, 0.4][: len(shape)])
     textures, turn = [speckle(rng, shape, 1.1) for _ in "ab"], 0.12 * (name == "changing")
     times = [*range(10), *range(8, 0, -2)] if name in QUICK[:3] else range(5)
     speed = np.array([0.2, -1.3]) if name == "leaving" else speed
     mixed = [(np.cos(turn * t) * textures[0] + np.sin(turn * t) * textures[1], t) for t in times]
     frames = np.float32([shifted(texture, speed * t) for texture, t in mixed])
+    for t in times if cored else ():
+        axes = zip(np.indices(shape), start + speed * t, window, strict=True)
+        sides = sum(((i + 0.5 - first) / m - 0.5) ** 2 for i, first, m in axes) > 0.1
+        frames[t] += 0.9 * t * sides * shifted(textures[1], speed * t)
     frames += 0.1 * rng.standard_normal(frames.shape, np.float32)
     options, spoilt = {"start": start, "max_step": 3}, rng.random(frames.shape) < 0.03
     spoilt[0] = False

@@ -7,7 +7,7 @@ before that frame, until the caller, who can search further afield, has set its 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property, lru_cache
 from math import prod
 from typing import Any, NamedTuple, Protocol
 
@@ -16,7 +16,7 @@ import numpy as np
 from gpuncc._backend import Array, Place, Shape
 from gpuncc._engines.interface.options import Options
 from gpuncc._engines.interface.scores import Problem, Scorer
-from gpuncc._math.following import KEYS, LOOKS, Limits, Standing
+from gpuncc._math.following import KEYS, LOOKS, SIGMAS, Limits, Standing
 from gpuncc._math.standardise import real_parts, standardise
 
 # The rows of looks are padded with zeros to a multiple of the widest vector.
@@ -64,6 +64,14 @@ class FollowProblem:
     @property
     def is_weighted(self) -> bool:
         return bool((self.weights[..., : self.window[-1]] != 1).any())
+
+    @cached_property
+    def tapered(self) -> Array:
+        """The `weights` of the templates' cores. They have the same sums."""
+        tapered = self.weights * _taper(self.window)
+        axes = tuple(range(1, tapered.ndim))
+        old, new = (x.sum(axis=axes, keepdims=True) for x in (self.weights, tapered))
+        return tapered * (old / np.where(new > 0, new, 1))
 
     @property
     def is_complex(self) -> bool:
@@ -141,6 +149,15 @@ def row_dtype(ndim: int) -> np.dtype[Any]:
     """Fields of a `Verdict`."""
     scalars = [(name, "f8") for name in ("score", "best", "outcome", "anchored", "top")]
     return np.dtype([*scalars, ("index", "f8", (ndim,)), ("position", "f8", (ndim,))])
+
+
+@lru_cache(16)
+def _taper(window: Shape) -> Array:
+    taper = np.ones(window)
+    for i, m in zip(np.indices(window, sparse=True), window, strict=True):
+        inside = (i >= m // SIGMAS) & (i < m - m // SIGMAS)
+        taper *= inside * np.exp(-0.5 * (SIGMAS * ((i + 0.5) / m - 0.5)) ** 2)
+    return padded(taper)
 
 
 def unit_looks(values: Array, counted: Array, demean: bool) -> Array:

@@ -77,6 +77,7 @@ class _HostView:
         self._kept, own = targets.looks[k, ..., :width], problem.templates[k : k + 1, ..., :width]
         self._looks, (self._template,) = (rejoined(x, problem.channels) for x in (self._kept, own))
         self._weights = problem.weights[k % len(problem.weights), ..., :width]
+        self._tapered, self.glance = problem.tapered[k % len(problem.weights), ..., :width], glance
         self.centre, velocity = (self._notes[x].astype(int).tolist() for x in ("index", "velocity"))
         self._order = int(self._notes["order"])
         self._box = rule.search_box(
@@ -109,6 +110,16 @@ class _HostView:
 
     def at(self, index: list[int]) -> float:
         return float(np.nan_to_num(self._maps[FIRST][tuple(index - self._origin)], nan=UNSCORED))
+
+    def core(
+        self, wanted: bool, index: list[int], low: list[int], high: list[int]
+    ) -> tuple[Sighting, float]:
+        if not wanted:
+            return Sighting(UNSCORED, False, low, low), UNSCORED
+        corner, shape = np.subtract(low, 1), np.subtract(high, low) + 3
+        scores = self._scores(self._looks[FIRST], self._tapered, corner, shape)
+        there = np.nan_to_num(scores[tuple(index - corner)], nan=UNSCORED)
+        return self._best(FIRST, scores, low), float(there)
 
     def key_peak(
         self, wanted: bool, index: list[int], least: float, low: list[int], high: list[int]

@@ -98,6 +98,16 @@ def test_a_walker_is_not_left_for_the_background(real_data, follow, adapt):
 
 
 @pytest.mark.parametrize("follow", [recorded, live])
+@pytest.mark.parametrize(("first", "every", "noise"), [(10, 1, 0), (0, 2, 0), (0, 1, 6)])
+def test_a_walker_is_kept_while_a_car_passes_behind(real_data, follow, first, every, noise):
+    frames, paths = (x[first::every] for x in footage(real_data, "crossing")[:2])
+    frames = frames + noise * np.random.default_rng(3).standard_normal(frames.shape, np.float32)
+    start = paths[0, 0].round().astype(int)
+    position = follow(frames, frames[0][box(start, (50, 17))], start=start, max_step=5 * every)
+    assert (~(np.linalg.norm(position - paths[:, 0], axis=-1) <= 10)).sum() <= 4
+
+
+@pytest.mark.parametrize("follow", [recorded, live])
 def test_vessels_that_leave_the_frame_are_lost_and_not_before(real_data, follow):
     frames, start = footage(real_data, "cine_mri")[0], [(215, 79), (212, 115)]
     templates = np.array([frames[0][box(corner, (24, 24))] for corner in start])

@@ -52,6 +52,7 @@ class CpuFollower:
             problem.templates,
             weights,
             weights.astype(np.float32),
+            problem.tapered.astype(np.float32),
             weights.reshape(len(weights), -1).sum(1),
         )
         patch = problem.widest_patch
@@ -91,7 +92,7 @@ class CpuFollower:
         else:
             flags = self._stack(np.expand_dims(present, -ndim - 1), self._starts[1])
         arrays = (targets.notes.view(np.float64), targets.looks, *self._tables)
-        names = ("notes", "looks", "templates", "weights", "narrow_weights", "totals")
+        names = ("notes", "looks", "templates", "weights", "narrow_weights", "tapered", "totals")
         tables: dict[str, Any] = dict(zip(names, map(jit.region_of, arrays), strict=True))
         tables |= {name: PerAxis(*getattr(limits, name)) for name in limits._fields[:5]}
         tables |= zip(("patch_size", "map_size", "look_size", "channels"), self._sizes, strict=True)

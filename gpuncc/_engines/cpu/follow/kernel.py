@@ -28,7 +28,7 @@ from gpuncc._engines.cpu.follow.patches import (
     strides_of,
 )
 from gpuncc._engines.cpu.follow.records import FollowCall
-from gpuncc._engines.cpu.follow.scores import Canvas, inverse_norms, score_box, weighted
+from gpuncc._engines.cpu.follow.scores import Canvas, inverse_norms, score_box, weigh, weighted
 from gpuncc._engines.interface.follow import ROW, notes_dtype, row_dtype
 from gpuncc._jit import F32, F64, I64, Pointer, Region, Value, Variable, loop, minimum, select
 from gpuncc._math import following as rule
@@ -117,7 +117,7 @@ class _KernelView:
     ) -> None:
         self._call = call = jit.unpack(FollowCall, words)
         self._words, self._notes, self._target, self._frame = words, notes, target, frame
-        self._ndim, self._window, self._glance = ndim, call.window[:ndim], glance
+        self._ndim, self._window, self.glance = ndim, call.window[:ndim], glance
         rooms, sizes = [], (call.patch_size, call.map_size, call.look_size, call.channels)
         for size in scratch_sizes(*sizes):
             rooms.append(Pointer.to(Region(scratch, scratch, scratch + size), F32))
@@ -143,9 +143,10 @@ class _KernelView:
         centre = self._local(self._clipped(self.centre))
         flags = cut(words, target, frame, self._origin, size, centre, self._wide, narrow, 0)
         self.faults, plain = Variable(flags.to(I64)), Variable(0.0)
-        canvas = Canvas(Strided(narrow, patch_strides(size)), shape, norms, plain)
+        weights = self._weights(call.narrow_weights), (0,) * ndim, self._window
+        canvas = Canvas(Strided(narrow, patch_strides(size)), shape, *weights, norms, plain)
         with jit.when(((self.faults & HOLES) | call.is_weighted) == 0):
-            plain.set(inverse_norms(words, canvas, self._room))
+            plain.set(inverse_norms(words, canvas, self._room, False))
         self._canvas = canvas
         self._score_box([FIRST, RECENT], self._maps[:2], (0,) * ndim, shape)
         with jit.when(self._adapt > 0):
@@ -173,6 +174,35 @@ class _KernelView:
     def at(self, index: list[Value]) -> Value:
         return jit.maximum(self._in_map(self._maps[FIRST], index).to(F64), UNSCORED)
 
+    def core(
+        self, wanted: Value, index: list[Value], low: list[Value], high: list[Value]
+    ) -> tuple[Sighting, Value]:
+        scores, there = self._maps[KEYS], Variable(UNSCORED)
+        with jit.when(wanted):
+            call, plain, norms = self._call, Variable(0.0), self._maps[-1]
+            first = tuple(m // rule.SIGMAS for m in self._window)
+            stop = tuple(m - n for m, n in zip(self._window, first, strict=True))
+            canvas = self._canvas._replace(
+                weights=self._weights(call.tapered),
+                first=first,
+                stop=stop,
+                norms=norms,
+                plain=plain,
+            )
+            box = self._local(low, -1), self._local(high, 2)
+            with jit.when((self._canvas.plain > 0) & (call.modulus == 0)):
+                plain.set(inverse_norms(self._words, canvas, self._room, True))
+            with jit.branch(plain > 0) as (quick, otherwise):
+                with quick:
+                    taps, count = self._turned, strides_of(self._window)[0]
+                    weigh(call, self._look(FIRST), canvas.weights, taps, count)
+                    pair = (taps, taps), (scores, scores), 1, jit.constant(0, F64)
+                    score_box(self._words, self._target, canvas, *pair, *box, self._room)
+                with otherwise:
+                    self._score_box([FIRST], [scores], *box, canvas=canvas)
+            there.set(jit.maximum(self._in_map(scores, index).to(F64), UNSCORED))
+        return self._best(wanted, FIRST, scores, low, high), there.get()
+
     def key_peak(
         self, wanted: Value, index: list[Value], least: Value, low: list[Value], high: list[Value]
     ) -> Sighting:
@@ -189,7 +219,7 @@ class _KernelView:
     def best_half(self, wanted: Value, low: list[Value], high: list[Value]) -> Sighting:
         """The best half is found by its score, and then mapped once more for its peak."""
         # A glance that suspects a cover is searched again anyway.
-        wanted = wanted & ~self._glance
+        wanted = wanted & ~self.glance
         chosen, best, count = Variable(0), Variable(UNSCORED), 2 * self._ndim
         for turn in loop(select(wanted, count + 1, 0)):
             half = select(turn < count, turn, chosen)
@@ -236,6 +266,8 @@ class _KernelView:
     def _part(self, look: Pointer, *arguments: Any) -> Value:
         """`weighted`, or its modulus if that is asked for."""
         exact, turned = look.kind == F64, self._turned.viewed_as(look.kind)
+        weights = self._weights(self._call.weights, F64) if exact else self._canvas.weights
+        arguments = weights, *arguments
         score = Variable(weighted(self._words, self._target, look, *arguments, exact))
         with jit.when(self._call.modulus != 0):
             quarter_turn(self._words, look, turned, exact)
@@ -258,10 +290,27 @@ class _KernelView:
         call = self._call
         return Pointer.to(call.looks, F32) + (self._target * LOOKS + look) * call.look_size
 
-    def _score_box(self, looks: list[Any], maps: list[Pointer], *box: tuple[Any, ...]) -> None:
+    def _weights(self, table: Region, kind: jit.Kind = F32) -> Pointer:
+        return Pointer.to(table, kind) + self._target * self._call.weights_stride
+
+    def _score_box(
+        self,
+        looks: list[Any],
+        maps: list[Pointer],
+        *box: tuple[Any, ...],
+        canvas: Canvas | None = None,
+    ) -> None:
         def fill(pair: tuple[Pointer, ...], into: tuple[Pointer, ...], count: int) -> None:
             score_box(
-                self._words, self._target, self._canvas, pair, into, count, holes, *box, self._room
+                self._words,
+                self._target,
+                canvas or self._canvas,
+                pair,
+                into,
+                count,
+                holes,
+                *box,
+                self._room,
             )
 
         holes, imaginary = sum(self._notes["holes"][look] for look in looks), self._maps[-1]

@@ -36,8 +36,8 @@ class FollowCall(NamedTuple):
     taken, stopped, declined
         Counts of targets: those that a thread has taken, that wait for an order, and that need the
         portable engine.
-    weights, narrow_weights, totals
-        The weights as float64 and float32, and each template's sum of them.
+    weights, narrow_weights, tapered, totals
+        The weights as float64 and float32, the core's as float32, and each template's sum of them.
     is_exact
         Whether scores are wanted to float64's tolerance.
     channels, own_channels, part_bytes
@@ -66,6 +66,7 @@ class FollowCall(NamedTuple):
     templates: Region
     weights: Region
     narrow_weights: Region
+    tapered: Region
     totals: Region
     weights_stride: Any
     is_weighted: Any

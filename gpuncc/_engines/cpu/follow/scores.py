@@ -20,10 +20,16 @@ _BLOCK = 4
 
 
 class Canvas(NamedTuple):
-    """A patch, the shape of its map, and the inverse norm of each window if `plain` is not 0."""
+    """A patch, the shape of its map, and the inverse norm of each window if `plain` is not 0.
+
+    A window's `weights` are 0 outside its samples from `first` to `stop`.
+    """
 
     patch: Strided
     shape: tuple[Value, ...]
+    weights: Pointer
+    first: tuple[Value | int, ...]
+    stop: tuple[Value | int, ...]
     norms: Pointer
     plain: Value
 
@@ -33,6 +39,7 @@ def weighted(
     words: Pointer,
     target: Value,
     look: Pointer,
+    weights: Pointer,
     window: Strided,
     low: tuple[Value, ...],
     stop: tuple[Value, ...],
@@ -42,8 +49,7 @@ def weighted(
     """The definition, on the samples from `low` to `stop`, which need `share` of the overlap."""
     call, ndim, kind = jit.unpack(FollowCall, words), len(low), F64 if exact else F32
     lanes, kept = jit.vector_bytes() // kind.size, look_grid(call, look, ndim)
-    weights = Pointer.to(call.weights if exact else call.narrow_weights, kind)
-    weighing = look_grid(call, weights + target * call.weights_stride, ndim)
+    weighing = look_grid(call, weights, ndim)
     cross, spread, own_spread, power, own_power, overlap = (Variable(0.0) for _ in range(6))
     for c in loop(call.channels):
         n, sf, st, sff, stt, sft = sums = [Variable(filled(0, kind)) for _ in range(6)]
@@ -73,9 +79,13 @@ def weighted(
 
 
 @jit.subroutine(results=1)
-def inverse_norms(words: Pointer, canvas: Canvas, room: Pointer) -> Value:
-    """Fill the canvas's norms. Returns the largest power, or 0 if they cannot be trusted."""
-    call, (patch, shape, norms, _) = jit.unpack(FollowCall, words), canvas
+def inverse_norms(words: Pointer, canvas: Canvas, room: Pointer, tapered: bool) -> Value:
+    """Fill the canvas's norms. Returns the largest power, or 0 if they cannot be trusted.
+
+    Its weights are all 1, or if `tapered` a product of one factor for each axis.
+    """
+    call, (patch, shape, weights, first, stop, norms, _) = jit.unpack(FollowCall, words), canvas
+    taper = look_grid(call, weights, len(shape))
     ndim, lanes, pitch = len(shape), jit.vector_bytes() // 4, patch.strides[-2]
     window, strides = call.window[:ndim], strides_of(shape)
     columns, squares = room, room + pitch + lanes
@@ -84,18 +94,17 @@ def inverse_norms(words: Pointer, canvas: Canvas, room: Pointer) -> Value:
     for c in loop(call.channels):
         for at in points(shape[:-1]):
             for x in loop(0, pitch, lanes):
-                _column_sums(
-                    Strided(patch.row(c, at) + x, patch.strides),
-                    window,
-                    at,
-                    columns + x,
-                    squares + x,
-                )
+                top = Strided(patch.row(c, at) + x, patch.strides)
+                if tapered:
+                    columns[x], squares[x] = _tapered_sums(top, taper, first, stop)
+                else:
+                    _column_sums(top, window, at, columns + x, squares + x)
             for x in loop(0, shape[-1], lanes):
                 total, power = Variable(filled(0, F32)), Variable(filled(0, F32))
-                for i in loop(x, x + window[-1]):
-                    total.add(columns.load(i, lanes))
-                    power.add(squares.load(i, lanes))
+                for i in loop(first[-1], stop[-1]):
+                    for running, terms in ((total, columns), (power, squares)):
+                        term = terms.load(x + i, lanes)
+                        running.add(term * taper.row(0, first[:-1])[i] if tapered else term)
                 row, wanted = (
                     norms + dot(at, strides[1:]) + x,
                     jit.lane_numbers(lanes) < shape[-1] - x,
@@ -107,6 +116,20 @@ def inverse_norms(words: Pointer, canvas: Canvas, room: Pointer) -> Value:
                 row.store_first(0, select(done, 1 / spread.sqrt(), spread), shape[-1] - x)
     most = loudest.reduce(maximum) * call.channels
     return select(faintest.reduce(minimum) > _CONDITION * most, most, 0)
+
+
+def _tapered_sums(
+    top: Strided, taper: Strided, first: tuple[Value | int, ...], stop: tuple[Value | int, ...]
+) -> tuple[Value, Value]:
+    """Sums down the columns of a row of windows, with weights relative to the first row's."""
+    total, power = Variable(filled(0, F32)), Variable(filled(0, F32))
+    for where in points(first[:-1], stop[:-1]):
+        value = top.row(0, where).load(0, jit.vector_bytes() // 4)
+        part = value * taper.row(0, where)[first[-1]]
+        total.add(part)
+        power.add(part * value)
+    scale = 1 / taper.moved(first).data[0]
+    return total * scale, power * scale
 
 
 def _column_sums(
@@ -129,6 +152,24 @@ def _column_sums(
     sums[0], squares[0] = total.get(), power.get()
 
 
+def weigh(call: FollowCall, look: Pointer, weights: Pointer, taps: Pointer, count: Value) -> None:
+    """Fill `taps` with a look, standardised under weights whose sum is `count`, times those."""
+    lanes, size = jit.vector_bytes() // 4, call.look_size // call.channels
+    power = Variable(filled(0, F32))
+    for c in loop(call.channels):
+        total = Variable(filled(0, F32))
+        for i in loop(0, size, lanes):
+            total.add(look.load(c * size + i, lanes) * weights.load(i, lanes))
+        mean = select(call.demean != 0, total.sum() / count.to(F32), 0)
+        for i in loop(0, size, lanes):
+            deviation = look.load(c * size + i, lanes) - mean
+            taps[c * size + i] = tap = deviation * weights.load(i, lanes)
+            power.add(tap * deviation)
+    scale = select(power.sum() > _FLAT[F32], 1 / power.sum().sqrt(), 0)
+    for i in loop(0, call.look_size, lanes):
+        taps[i] = taps.load(i, lanes) * scale
+
+
 @jit.subroutine()
 def score_box(
     words: Pointer,
@@ -143,8 +184,8 @@ def score_box(
     room: Pointer,
 ) -> None:
     """Fill a box of the `maps` of two `looks`. If `count` is 1, they are the same one twice."""
-    call, ndim = jit.unpack(FollowCall, words), len(low)
-    strides, window, listed = strides_of(canvas.shape)[1:], call.window[:ndim], room.viewed_as(I64)
+    call = jit.unpack(FollowCall, words)
+    strides, listed = strides_of(canvas.shape)[1:], room.viewed_as(I64)
     with jit.branch((canvas.plain != 0) & (holes == 0)) as (plain, otherwise):
         with plain:
             length = Variable(0)
@@ -154,7 +195,7 @@ def score_box(
                 length.add(2)
             for i in loop(0, length.get(), 2 * _BLOCK):
                 entries = [listed + minimum(i + 2 * j, length - 2) for j in range(_BLOCK)]
-                sums = _products(call, canvas.patch, looks, [entry[0] for entry in entries])
+                sums = _products(call, canvas, looks, [entry[0] for entry in entries])
                 for entry, pair in zip(entries, sums, strict=True):
                     where = entry[1]
                     for scores, total in zip(maps, pair, strict=True):
@@ -167,24 +208,28 @@ def score_box(
                             words,
                             target,
                             looks[j],
+                            canvas.weights,
                             canvas.patch.moved(at),
-                            (0,) * ndim,
-                            window,
+                            canvas.first,
+                            canvas.stop,
                             1.0,
                             False,
                         )
 
 
 def _products(
-    call: FollowCall, patch: Strided, looks: tuple[Pointer, Pointer], starts: list[Value]
+    call: FollowCall, canvas: Canvas, looks: tuple[Pointer, Pointer], starts: list[Value]
 ) -> list[list[Variable]]:
-    ndim, lanes = len(patch.strides) - 1, jit.vector_bytes() // 4
+    patch, first, stop = canvas.patch, canvas.first, canvas.stop
+    ndim, lanes = len(first), jit.vector_bytes() // 4
+    # As few vectors as cover a row's samples, ending with the last one.
+    left = maximum(stop[-1] - (stop[-1] - first[-1] + lanes - 1) // lanes * lanes, 0)
     sums = [[Variable(filled(0, F32)) for _ in looks] for _ in starts]
     kept = [look_grid(call, look, ndim) for look in looks]
     # The longest loop is innermost: down the rows of an image, and along a signal.
     for c in loop(call.channels):
-        for x in loop(0, call.window[ndim - 1], lanes):
-            for at in points(call.window[: ndim - 1]):
+        for x in loop(left, stop[-1], lanes):
+            for at in points(first[:-1], stop[:-1]):
                 taps = [grid.row(c, at).load(x, lanes) for grid in kept]
                 for start, pair in zip(starts, sums, strict=True):
                     samples = patch.row(c, at).load(start + x, lanes)

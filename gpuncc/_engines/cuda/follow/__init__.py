@@ -47,7 +47,8 @@ class CudaFollower:
     def __init__(self, problem: FollowProblem, kernels: Kernels) -> None:
         self._problem, self._kernels, weights = problem, kernels, problem.weights
         totals = weights.reshape(len(weights), -1).sum(axis=1)
-        self._tables = list(map(problem.place.put, (problem.templates, weights, totals)))
+        tables = problem.templates, weights, problem.tapered, totals
+        self._tables = list(map(problem.place.put, tables))
 
     def advance(
         self, samples: Array, present: Array | None, first: int, targets: Targets, rows: Array

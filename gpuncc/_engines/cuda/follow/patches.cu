@@ -30,7 +30,7 @@ struct Target {
     const void* samples;
     const unsigned char* present;
     Long start;  // of this frame's flags; its samples start `channels` times as far in
-    const double *exact, *weights;
+    const double *exact, *weights, *tapered;
     double *notes, total;
     float *looks, *patch, *maps;
     Key* origins;
@@ -115,14 +115,15 @@ DEVICE void cut(Target& t) {
 // The definition, by one warp, on the `shape` samples of a window from `first`. They need `share`
 // of the usual overlap. sample(channel, at) and tap(index in a look) are NaN where missing.
 template <class T, class Read, class Tap>
-DEVICE T weighted(const Target& t, Int3 first, Int3 shape, T share, Read sample, Tap tap) {
+DEVICE T weighted(const Target& t, const double* weights, Int3 first, Int3 shape, T share,
+                  Read sample, Tap tap) {
     T cross = 0, spread = 0, own_spread = 0, power = 0, own_power = 0, n = 0;
     ROLLED for (int c = 0; c < t.of.channels; ++c) {
         T f = 0, g = 0, ff = 0, gg = 0, fg = 0;
         n = 0;
         walk(Warp::rank(), volume(shape), 32, shape, [&](int, Int3 at) {
             const int i = ravel(first + at, t.padded());
-            const T w = t.weights[i], a = sample(c, first + at),
+            const T w = weights[i], a = sample(c, first + at),
                     b = tap(c * volume(t.padded()) + i);
             if (w > 0 && !isnan(a) && !isnan(b))
                 n += w, f += w * a, g += w * b, ff += w * a * a, gg += w * b * b, fg += w * a * b;
@@ -139,14 +140,17 @@ DEVICE T weighted(const Target& t, Int3 first, Int3 shape, T share, Read sample,
     return fmax(T(-1), fmin(cross / (sqrt(spread) * sqrt(own_spread)), T(1)));
 }
 
+constexpr int CORE = LOOKS;
+
 // Fills the map of a look, from window `low` to `high`. Keys share one map, which the template's
-// halves use too: `half` is twice the axis, plus 1 for the far half.
+// CORE and halves use too: `half` is twice the axis, plus 1 for the far half.
 DEVICE void score_box(const Target& t, int look, Int3 low, Int3 high, int half = -1) {
     const Int3 box = high - low + Int3{1, 1, 1}, size = t.size;
     const int m = half < 0 ? 0 : item(t.of.window, half / 2);
     const Int3 first = along(half / 2, half % 2 * (m / 2));
     const Int3 shape = t.of.window - along(half / 2, half % 2 ? m / 2 : m - m / 2);
-    const float* taps = t.look(half < 0 ? look : FIRST);
+    const float* taps = t.look(half < 0 && look != CORE ? look : FIRST);
+    const double* weights = look == CORE ? t.tapered : t.weights;
     __syncthreads();
     walk(threadIdx.x / 32, volume(box), blockDim.x / 32, box, [&](int, Int3 index) {
         const float* window = t.patch + ravel(low + index - t.origin, size);
@@ -155,7 +159,7 @@ DEVICE void score_box(const Target& t, int look, Int3 low, Int3 high, int half =
         };
         const float share = half < 0 ? 1 : 0.5f;
         const float score =
-            weighted(t, first, shape, share, sample, [&](int i) { return taps[i]; });
+            weighted(t, weights, first, shape, share, sample, [&](int i) { return taps[i]; });
         if (Warp::rank() == 0) t.map(look)[ravel(low + index - t.origin, t.shape)] = score;
     });
     __syncthreads();
@@ -168,7 +172,7 @@ DEVICE double exact_score(const Target& t, Int3 index) {
     int poisoned = 0;
     if (threadIdx.x < 32)
         score = weighted(
-            t, {0, 0, 0}, t.of.window, 1.0,
+            t, t.weights, {0, 0, 0}, t.of.window, 1.0,
             [&](int c, Int3 at) {
                 const Sample state = state_of(t, index + at);
                 poisoned |= state == SPOILT && !t.of.omits && t.weights[ravel(at, t.padded())] > 0;

@@ -56,7 +56,7 @@ DEVICE float score_at(const Target& t, int look, Int3 index) {
     return t.map(look)[ravel(index - t.origin, t.shape)];
 }
 
-DEVICE Sighting peak(const Target& t, int look, Int3 low, Int3 high, bool is_half = false) {
+DEVICE Sighting peak(const Target& t, int look, Int3 low, Int3 high, bool is_part = false) {
     const Int3 box = high - low + Int3{1, 1, 1};
     Best best;
     walk(threadIdx.x, volume(box), blockDim.x, box, [&](int i, Int3 at) {
@@ -80,7 +80,7 @@ DEVICE Sighting peak(const Target& t, int look, Int3 low, Int3 high, bool is_hal
     quadric_vertex([&](int a, int i, int b, int j) { return beside(along(a, i) + along(b, j)); },
                    fit);
     const Offset rest = {float(fit[0]), float(fit[1]), float(fit[2])};
-    if (is_half) return {rank_of(middle), top, index, rest};
+    if (is_part) return {rank_of(middle), top, index, rest};
     return {rank_of(middle), top, index, moved(rest, 1, load(offset_of(t, look), t.of.ndim))};
 }
 
@@ -98,11 +98,11 @@ DEVICE Sighting best_half(const Target& t, Int3 index) {
 
 struct Placing {
     Sighting placed, first;
-    float adapted, own;
+    float adapted, own, held;
     bool anchored, novel;
 };
 
-DEVICE Placing place(const Target& t) {
+DEVICE Placing place(const Target& t, bool glance) {
     __shared__ Sighting peaks[KEYS];
     ROLLED for (int look = 0; look < KEYS; ++look) {
         Sighting found = {UNSCORED, false, t.low, {0, 0, 0}};
@@ -117,21 +117,31 @@ DEVICE Placing place(const Target& t) {
     const Sighting recent =
         whole(t, peaks[peaks[ADAPTED].score > peaks[RECENT].score + margin ? ADAPTED : RECENT]);
     const Int3 index = recent.index;
-    const float level = recent.score, here = rank_of(score_at(t, FIRST, index));
-    Sighting near =
-        peak(t, FIRST, greater(index - t.of.reach, t.low), lesser(index + t.of.reach, t.high));
+    const Int3 from = greater(index - t.of.reach, t.low), to = lesser(index + t.of.reach, t.high);
+    const float level = recent.score;
+    float here = rank_of(score_at(t, FIRST, index));
+    Sighting near = peak(t, FIRST, from, to);
     if (peaks[FIRST].score > fmax(level, near.score) + float(MARGIN)) near = peaks[FIRST];
+    const float uncored = length(gap(near, recent)) < float(CLOSE) ? near.score : here;
+    bool cored = false;
+    if (!glance && near.score < float(ALIKE) * level) {
+        score_box(t, CORE, from - t.each(1), to + t.each(1));
+        const Sighting core = peak(t, CORE, from, to, true);
+        cored = core.score > fmax(near.score + float(GAIN), float(STAYS) * level);
+        if (cored) near = core, here = rank_of(score_at(t, CORE, index));
+    }
     const float distance = length(gap(near, recent)), gain = near.score - here;
     const bool close = distance<float(CLOSE), better = near.score> level + float(MARGIN);
     const bool anchored =
         near.score > level + float(GAIN) || (close && near.score > float(SAME) * level);
     const bool gains = gain > fmin(float(GAIN), (1 - near.score) / 2) * (near.top ? 1 : 0.5f);
-    const float own = close || anchored ? near.score : here;
+    const float held = close || anchored ? near.score : here, own = cored ? uncored : held;
 
     Sighting placed = recent;
     bool novel = false;
     if (anchored) {
         placed = near;
+        if (cored) placed.score = level;
     } else if (better || (gains && near.score > float(FAINT) * level)) {
         const float stride = length(gap(recent, {0, false, t.centre, {0, 0, 0}}));
         const float draw = clip(float(DRAW) * gain, 0.5f, MOST_DRAW) + (gain > ASTRAY ? stride : 0);
@@ -163,7 +173,8 @@ DEVICE Placing place(const Target& t) {
                        clip(placed.rest.x, -0.5f, 0.5f)};
     }
     placed.score = fmax(placed.score, fmax(level, own));
-    return {placed, peaks[FIRST], peaks[ADAPTED].score, own, anchored, novel};
+    const float adapted = peaks[ADAPTED].score;
+    return {placed, peaks[FIRST], adapted, own, fmax(own, held), anchored && !cored, novel};
 }
 
 DEVICE void set_search_box(Target& t, bool glance) {
@@ -217,12 +228,12 @@ DEVICE Progress follow_frame(Target& t, bool glance, double* row) {
     if (threadIdx.x == 0) set_search_box(t, glance);
     __syncthreads();
     cut(t);
-    Placing p = place(t);
+    Placing p = place(t, glance);
 
     const float seen = notes[SEEN], usual = notes[USUAL], habit = notes[HABIT];
     const int order = notes[ORDER];
     const bool wary = notes[WARY] > 0, absent = notes[ABSENT] > 0, measured = seen > 1;
-    const float shortfall = 1 - fmax(p.own, p.adapted) / usual, dent = 1 - p.first.score / usual;
+    const float shortfall = 1 - fmax(p.held, p.adapted) / usual, dent = 1 - p.first.score / usual;
     const float leeway = float(HABITS) * habit + float(NOVICE) / fmax(seen * seen, 4.0f);
     const float share = wary && measured ? RETURNS : STAYS;
     bool matched = p.placed.score >= share * usual && shortfall <= 1 - share + leeway;
@@ -289,9 +300,9 @@ DEVICE Progress follow_frame(Target& t, bool glance, double* row) {
 // `samples` and `rows` start at frame number `first`. `starts` has where each target's own frames
 // start within one frame's flags, and `totals` each template's sum of weights.
 KERNEL follow(const void* samples, Format format, const unsigned char* present, const Long* starts,
-              const double* templates, const double* weights, const double* totals, double* notes,
-              float* looks, float* scratch, Long* origins, double* rows, Following of, Long first,
-              int stop) {
+              const double* templates, const double* weights, const double* tapered,
+              const double* totals, double* notes, float* looks, float* scratch, Long* origins,
+              double* rows, Following of, Long first, int stop) {
     __shared__ Target t;
     const Long k = blockIdx.x;
     if (threadIdx.x == 0) {
@@ -299,6 +310,7 @@ KERNEL follow(const void* samples, Format format, const unsigned char* present, 
         const Long look_size = of.channels * volume(t.padded());
         t.exact = templates + k * look_size, t.looks = looks + k * LOOKS * look_size;
         t.weights = weights + k * of.weights_stride, t.total = totals[of.weights_stride ? k : 0];
+        t.tapered = tapered + k * of.weights_stride;
         t.notes = notes + k * (NOTES + (2 + LOOKS) * of.ndim + LOOKS);
         t.patch = scratch + k * (of.patch_size + (KEYS + 1) * of.map_size);
         t.maps = t.patch + of.patch_size, t.origins = origins + k * of.channels;
