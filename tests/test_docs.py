@@ -35,6 +35,9 @@ def scratch_folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
+    if page.parent.name == "recipes":
+        # They must run outside a checkout.
+        shutil.rmtree(tmp_path / "data")
     namespace = {"__name__": "example"}
     for code in examples(page):
         exec(compile(code, str(page), "exec"), namespace)

@@ -1,7 +1,6 @@
 """Draws the README's picture from the recipes' results: python docs/images/jobs.py"""
 
 import re
-import shutil
 import tempfile
 from contextlib import chdir
 from pathlib import Path
@@ -16,7 +15,6 @@ def recipe(name):
     """The variables that a recipe leaves."""
     page, names = (ROOT / "docs" / "recipes" / f"{name}.md").read_text(encoding="utf-8"), {}
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        shutil.copytree(ROOT / "data", "data")
         exec("".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)), names)
     return names
 
