@@ -50,10 +50,12 @@ def test_stabilize_stays_on_the_device(cupy, machine, rng, options):
 
 @pytest.mark.slow
 def test_the_launches_of_stabilize_do_not_grow_with_the_frames(cupy, machine, rng):
-    frames, counts = cupy.asarray(movie(rng, 12, (40, 48), 2)[0]), []
-    for count in (3, 3, 12):
+    """The motion is the same, since frames that leave the narrow search add a wide one."""
+    frames, counts = movie(rng, 12, (40, 48), 2)[0], []
+    for repeats in (1, 1, 8):
+        given = cupy.asarray(frames.repeat(repeats, axis=0))
         before = len(machine.launches)
-        gpuncc.stabilize(frames[:count], 0, max_shift=4)
+        gpuncc.stabilize(given, 0, max_shift=4)
         counts.append(len(machine.launches) - before)
     assert counts[1] == counts[2]
 
