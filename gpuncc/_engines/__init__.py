@@ -74,5 +74,4 @@ class _WithFallback:
                 cpu.give_up(error)
                 return getattr(self._portable, name)(*arguments, **keywords)
 
-        setattr(self, name, call)
         return call

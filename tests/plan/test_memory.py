@@ -1,17 +1,20 @@
 """max_memory bounds the scratch, and chunks and tiles leave no seams."""
 
+import gc
 import itertools
 import signal
 import subprocess
 import sys
 import threading
 import tracemalloc
+import weakref
 
 import numpy as np
 import pytest
 
 import gpuncc
 from gpuncc._backend.cache import Cache
+from gpuncc._plan.frames import Frames
 from tests.cases import hard_frame, noise, option_case
 from tests.oracle import assert_keeps_promise, oracle
 
@@ -159,3 +162,16 @@ except KeyboardInterrupt:
             assert child.communicate(timeout=30)[0] == "[9, 7]\n"
         finally:
             child.kill()
+
+
+def test_a_dropped_matcher_frees_its_spectra_without_the_collector(rng):
+    frame = noise(rng, (80, 80))
+    matcher = gpuncc.Matcher(frame[:20, :20])
+    matcher.scores(frame)
+    prepared = weakref.ref(matcher._search.job(Frames.adopt(frame), "real").problem.cache)
+    gc.disable()
+    try:
+        del matcher
+        assert prepared() is None
+    finally:
+        gc.enable()
