@@ -183,6 +183,20 @@ def shade(axes: Axes, where: Samples, label: str) -> None:
     axes.set_ylim(limits)
 
 
+def over_frames(shift: Axes, score: Axes, unit: str, lost: Samples, *, legend: bool) -> None:
+    """Label a graph of shifts above one of scores, and shade the frames that are `lost`."""
+    shift.set_ylabel(f"shift ({unit})")
+    shift.tick_params(labelbottom=False)
+    score.sharex(shift)
+    score.set(xlabel="frame", ylabel="score")
+    score.locator_params(axis="x", integer=True)
+    for axes in map(graph, (shift, score)):
+        if lost.any():
+            shade(axes, lost, "lost")
+    if legend:
+        shift.legend(loc="lower center", bbox_to_anchor=(0.5, 0.98), ncols=4, frameon=False)
+
+
 def _plane(view: View, through: Samples | None) -> tuple[Samples, int]:
     if view.ndim == 2:
         return view.samples, 0

@@ -54,16 +54,8 @@ def stabilize(
         panels.show(axes[name], mean).set_title(f"Mean {name}")
     above, below = axes["shift"], axes["score"]
     above.plot(time, shift, label=list(panels.AXES[ndim]), **panels.curve(len(time)))
-    above.set_ylabel(f"shift ({unit})")
     below.plot(time, score, color="0.25", **panels.curve(len(time)))
-    below.set(xlabel="frame", ylabel="score")
-    below.sharex(above)
-    below.locator_params(axis="x", integer=True)
-    for graph in map(panels.graph, (above, below)):
-        if lost.any():
-            panels.shade(graph, lost, "lost")
-    above.tick_params(labelbottom=False)
-    above.legend(loc="lower center", bbox_to_anchor=(0.5, 0.98), ncols=4, frameon=False)
+    panels.over_frames(above, below, unit, lost, legend=True)
     return figure
 
 

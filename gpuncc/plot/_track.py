@@ -93,15 +93,7 @@ def track(
             style = curve | own | ({"linestyle": dashes} if own else {})
             axes["shift"].plot(time, values, label=name if k == 0 else None, **style)
         axes["score"].plot(time, score[:, k], **({"color": "0.25"} | own | curve))
-    axes["shift"].set_ylabel(f"shift ({unit})")
-    axes["shift"].tick_params(labelbottom=False)
-    axes["score"].sharex(axes["shift"])
-    axes["score"].set(xlabel="frame", ylabel="score")
-    axes["score"].locator_params(axis="x", integer=True)
-    for name in ("shift", "score"):
-        panels.graph(axes[name])
-        if lost.any():
-            panels.shade(axes[name], np.asarray(lost.any(axis=1)), "lost")
-    if ndim > 1 or lost.any():
-        axes["shift"].legend(loc="lower center", bbox_to_anchor=(0.5, 0.98), ncols=4, frameon=False)
+    missed = np.asarray(lost.any(axis=1))
+    legend = ndim > 1 or bool(missed.any())
+    panels.over_frames(axes["shift"], axes["score"], unit, missed, legend=legend)
     return figure
