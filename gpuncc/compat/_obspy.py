@@ -8,7 +8,7 @@ import numpy as np
 from gpuncc._backend import HOST
 from gpuncc._engines import engine_for
 from gpuncc._engines.interface.options import Mode, Options
-from gpuncc._engines.interface.sums import SumsProblem
+from gpuncc._engines.interface.sums import Summer, SumsProblem
 from gpuncc._matcher import ncc
 from gpuncc._plan.arguments import check_choice
 from gpuncc.compat._arguments import Host, check_fits, host_array
@@ -127,10 +127,10 @@ def _products(f: Host, t: Host, options: Options) -> Host:
         np.stack((x.real, x.imag))[:, None] if is_complex else x[None, None] for x in (f, t)
     )
     problem = SumsProblem(template, options.demean, "float64")
-    sums = engine_for("sums", HOST, problem).sums
+    summer: Summer = engine_for("sums", HOST, problem)
     if is_complex:
-        return scores * sums(frame, np.ones((1, 1, len(scores))))[0]
-    return sums(frame, scores[None, None])[0]
+        return scores * summer.sums(frame, np.ones((1, 1, len(scores))))[0]
+    return summer.sums(frame, scores[None, None])[0]
 
 
 def _integer_sums(data: Host, template: Host, mode: Mode, dtype: np.dtype[Any]) -> Host:

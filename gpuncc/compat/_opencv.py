@@ -8,7 +8,7 @@ from gpuncc._backend import HOST, require_room
 from gpuncc._backend.warn import warn_caller
 from gpuncc._engines import engine_for
 from gpuncc._engines.interface.options import Options
-from gpuncc._engines.interface.sums import SumsProblem
+from gpuncc._engines.interface.sums import Summer, SumsProblem
 from gpuncc._matcher import ncc
 from gpuncc._plan.arguments import check_integer
 from gpuncc.compat._arguments import Host, check_fits, host_array
@@ -132,7 +132,8 @@ def _from_sums(
     )
     frame = (scaled(image, exponent) if exponent else image).transpose(2, 0, 1)
     scores = np.stack(maps) if len(maps) > 1 else maps[0][None]
-    return engine_for("sums", HOST, problem).sums(frame, scores)
+    summer: Summer = engine_for("sums", HOST, problem)
+    return summer.sums(frame, scores)
 
 
 def _with_channels(value: Any, name: str) -> Host:
