@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
-import numpy as np
+from gpuncc._plan.arguments import check_flag
 
 Advance: TypeAlias = Callable[[int], object]
 
@@ -16,9 +16,7 @@ def unseen(count: int) -> None:
 @contextmanager
 def progress_bar(progress: Any, total: int | None, title: str, unit: str) -> Iterator[Advance]:
     """Gives a function that takes how many more are done. The bar never passes `total`."""
-    if not isinstance(progress, bool | np.bool_):
-        raise TypeError(f"progress must be True or False, but got {progress!r}")
-    if not progress:
+    if not check_flag("progress", progress):
         yield unseen
         return
     from tqdm import tqdm

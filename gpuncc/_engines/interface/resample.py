@@ -112,6 +112,12 @@ def smoothing(taps: Any, ndim: int, step: int = 1) -> Filter:
     return Filter((np.array([taps], float),) * ndim, first, np.full((1, ndim), step // 2), step)
 
 
+def gaussian(sigma: float, radius: int) -> np.ndarray[Any, Any]:
+    """2 `radius` + 1 taps that add up to 1."""
+    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-3)) ** 2)
+    return weights / weights.sum()
+
+
 def with_holes(place: Place, frames: Array, usable: Array | None) -> Array:
     """`frames` (B, C, *frame) with NaN where not `usable` (B or 1, *frame)."""
     if usable is None:

@@ -8,14 +8,9 @@ import numpy as np
 
 from gpuncc._backend import Array, Place
 from gpuncc._engines import engine_for
-from gpuncc._engines.interface.resample import Filter, ResampleProblem, shifting
+from gpuncc._engines.interface.resample import Filter, ResampleProblem, gaussian, shifting
 
 Taps = np.ndarray[Any, Any]
-
-
-def gaussian(sigma: float, radius: int) -> Taps:
-    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-3)) ** 2)
-    return weights / weights.sum()
 
 
 def moved(

@@ -17,11 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuncc._backend import Array, Place
+from gpuncc._engines.interface.resample import gaussian
 from gpuncc._match.search import Search
 from gpuncc._math.peaks import NO_SCORE
 from gpuncc._plan.frames import Frames
 from gpuncc._plan.template import prepare_template
-from gpuncc._tasks.stabilize.filters import convolved, gaussian, picked
+from gpuncc._tasks.stabilize.filters import convolved, picked
 from gpuncc._tasks.stabilize.peak import RADIUS, Numbers, polynomial_top
 from gpuncc._tasks.stabilize.settings import Reach, StabilizeOptions
 

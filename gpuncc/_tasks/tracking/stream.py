@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpuncc._backend import Source, adopt
+from gpuncc._plan.arguments import check_flag
 from gpuncc._plan.frames import Frames
 from gpuncc._tasks.tracking.clip import Clip, TrackGeometry
 from gpuncc._tasks.tracking.settings import TrackOptions
@@ -43,8 +44,7 @@ class FrameStream:
     def __init__(
         self, frames: Any, frame_mask: Any, settings: TrackOptions, progress: bool
     ) -> None:
-        if not isinstance(progress, bool | np.bool_):
-            raise TypeError(f"progress must be True or False, but got {progress!r}")
+        check_flag("progress", progress)
         template = settings.template
         channel_axes = settings.options.channel_axis is not None
         self._stack: Source | None = None

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuncc._backend import HOST, Shape
 from gpuncc._engines import engine_for
-from gpuncc._engines.interface.resample import ResampleProblem, smoothing
+from gpuncc._engines.interface.resample import ResampleProblem, gaussian, smoothing
 from gpuncc._engines.interface.warp import WarpImages, WarpProblem
 from gpuncc._math.sliding import sliding
 from gpuncc._plan.patches import Indices
@@ -82,7 +82,8 @@ class Pyramid:
     def keypoints(self, frame: int, level: int) -> tuple[Floats, Floats]:
         """The band-passed level of frame 0 or 1, and the sub-sample places of its extrema."""
         image = self._images[level][frame]
-        fine, coarse = (self._filtered(image, _gaussian(sigma), image.shape) for sigma in _BAND)
+        blurs = (gaussian(sigma, int(2.5 * sigma)) for sigma in _BAND)
+        fine, coarse = (self._filtered(image, taps, image.shape) for taps in blurs)
         band = np.nan_to_num(np.subtract(fine, coarse, out=fine), copy=False)
         if min(band.shape) < 3:
             return band, np.zeros((0, self._ndim))
@@ -102,11 +103,6 @@ class Pyramid:
     def _filtered(self, image: Floats, taps: Floats, shape: Shape, step: int = 1) -> Floats:
         smoother = smoothing(taps, self._ndim, step)
         return self._resampler.filter(image[None, None], smoother, shape)[0, 0]
-
-
-def _gaussian(sigma: float) -> Floats:
-    taps = np.exp(-0.5 * (np.arange(-int(2.5 * sigma), int(2.5 * sigma) + 1) / sigma) ** 2)
-    return taps / taps.sum()
 
 
 def _grey(problem: DisplacementProblem, name: str, item: Indices, factor: int) -> Floats:
