@@ -4,11 +4,11 @@ A hole is stored as −0, so it adds nothing to any sum, and can still be told f
 remains is to take out of each side's sums the samples that face the other side's holes.
 """
 
-from math import inf, nan
+from math import nan
 from typing import Any
 
 from gpuncc import _jit as jit
-from gpuncc._engines.cpu.blocks.passes import any_lane, lanes_under, vector
+from gpuncc._engines.cpu.blocks.passes import any_lane, is_doubtful, lanes_under, vector
 from gpuncc._engines.cpu.blocks.records import LANES, LEAST_SHARE, BlockLayout, Side
 from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, maximum, select, when
 from gpuncc._math.peaks import NO_SCORE
@@ -96,7 +96,8 @@ def score_with_holes(
                 # The shares of its own spread that each side keeps.
                 t_kept, f_kept = t_spread * scale * scale, f_spread * inverse * inverse
                 both = scale * inverse
-                is_sound = (t_kept >= LEAST_SHARE) & (f_kept >= LEAST_SHARE) & (both < inf)
+                is_sound = (t_kept >= LEAST_SHARE) & (f_kept >= LEAST_SHARE)
+                is_sound &= ~(is_doubtful(memory, t, scale) | is_doubtful(memory, f, inverse))
                 doubts.set(select(own & ~is_sound & (both != 0), 1.0, doubts))
                 score = cross * both * select(is_sound, t_kept * f_kept, 1.0).rsqrt()
                 score = select(own, select(plan.modulus != 0, abs(score), score), nan)

@@ -1,78 +1,118 @@
-"""Exact counts over the windows of a tile, of its holes or of its samples that differ.
+"""Which windows are flat, and which hold a hole, exactly: from comparisons of the raw samples.
 
-Few tiles need them, so they are plain passes over whole planes.
+A sample is *marked* if it differs from its next neighbour on some axis, or is a hole. For each kind
+of mark and each place in a slab, `latest` has the last slab with such a mark, so one comparison
+tells whether a window's length of the outer axis has any. Slabs are scanned only on demand.
 """
 
 from collections.abc import Callable
-from math import inf
+from math import inf, nan
 from typing import Any
 
 from gpuncc import _jit as jit
-from gpuncc._engines.cpu.blocks.passes import call_of, combine, fold_slab, vector, window_sum
-from gpuncc._engines.cpu.blocks.records import LANES, BlockLayout, Side
+from gpuncc._engines.cpu.blocks.passes import call_of, fold_slab, vector
+from gpuncc._engines.cpu.blocks.records import LANES, MARKS, BlockLayout, Side
 from gpuncc._engines.cpu.blocks.samples import TableSource, copy_slab
-from gpuncc._jit import I64, Pointer, Value, Variable, loop, select, when
+from gpuncc._jit import I64, Pointer, Value, loop, maximum, select, when
 
-
-def count_holes(words: Pointer, memory: Pointer, source: TableSource, side: Side) -> None:
-    """Fill `marks` with a count that is 0 just where a window has no hole."""
-    plan = call_of(words).layout
-    _flag(plan, memory, source, side, lambda x: ~(abs(x.load(0, LANES)) < inf))
-    window = (plan.outer.window, plan.middle.window, plan.last.window)
-    _box_sums(words, memory, side, plan.marks, plan.spare, window)
+_OUTER, _MIDDLE, _LAST, _HOLE = range(MARKS)
 
 
 @jit.subroutine()
-def _box_sums(
-    words: Pointer, memory: Pointer, side: Side, table: Any, plane: Any, box: tuple[Any, ...]
+def zero_flat(
+    words: Pointer, memory: Pointer, source: TableSource, side: Side, first: Any, inverse: Pointer
 ) -> None:
-    running = call_of(words).layout.running
-    for z in loop(side.table_slabs):
-        first = plane + z * side.table_step * side.slab
-        sums = window_sum(memory, running, first, side.slab, box[0], side.table_step, z == 0)
-        fold_slab(words, memory, side, memory + (table + z * side.slab), memory + sums, box[1:])
+    """Zero the inverses of the flat windows that start at slab `first`.
 
-
-def _flag(
-    plan: BlockLayout,
-    memory: Pointer,
-    source: TableSource,
-    side: Side,
-    test: Callable[[Pointer], Value],
-) -> None:
-    """Fill `spare` with the number of channels whose raw sample passes `test`."""
-    for c in loop(plan.channels):
-        for z in loop(side.slabs):
-            copy_slab(memory + (plan.raw + z * side.slab), source, side, c, z)
-        for at in loop(0, side.plane, LANES):
-            flags = Variable(select(test(memory + (plan.raw + at)), vector(1), 0.0))
-            with when(c > 0):
-                flags.add(memory.load(plan.spare + at, LANES))
-            memory[plan.spare + at] = flags
-
-
-def count_changes(words: Pointer, memory: Pointer, source: TableSource, side: Side) -> None:
-    """Fill `marks` with a count that is 0 just where a window is flat. It compares raw samples.
-
-    With `demean` it counts the neighbours that differ on each axis, else the nonzero samples.
+    One is flat if all its rows are, and its first column on each other axis. Without `demean`,
+    only a window of zeros is.
     """
     plan = call_of(words).layout
-    window = (plan.outer.window, plan.middle.window, plan.last.window)
-    marks, demean = memory + plan.marks, plan.demean != 0
+    lines, width, marks = plan.middle.window, plan.last.window - plan.demean, memory + plan.marks
+    _scan(words, memory, source, side, first)
+    _count(words, memory, side, _LAST, first, marks, (lines, width))
+    with when(lines > 1):
+        more = memory + plan.more_marks
+        _count(words, memory, side, _MIDDLE, first, more, (lines - 1, 1))
+        for at in loop(0, side.slab, LANES):
+            marks[at] = marks.load(at, LANES) + more.load(at, LANES)
+    latest = _latest(memory, side, _OUTER)
+    _restate(
+        plan,
+        memory,
+        side,
+        inverse,
+        lambda at, count, x: select((count == 0) & (latest.load(at, LANES) < first), 0.0, x),
+    )
 
-    def of_axis(axis: Value, values: tuple[Any, ...]) -> Value:
-        return select(axis == 0, values[0], select(axis == 1, values[1], values[2]))
 
-    for at in loop(0, side.table, LANES):
-        marks[at] = vector(0)
-    for axis in loop(select(demean, jit.constant(3, I64), 1)):
-        with when(~demean | (of_axis(axis, window) > 1)):
-            stride = of_axis(axis, (side.slab, side.pitch, 1))
+@jit.subroutine()
+def void_holed(
+    words: Pointer, memory: Pointer, source: TableSource, side: Side, first: Any, inverse: Pointer
+) -> None:
+    """Make the windows that start at slab `first` doubtful, or NaN, if they hold a hole."""
+    plan = call_of(words).layout
+    box, state = (
+        (plan.middle.window, plan.last.window),
+        select(plan.holes_are_missing != 0, inf, nan),
+    )
+    _scan(words, memory, source, side, first)
+    _count(words, memory, side, _HOLE, first, memory + plan.marks, box)
+    _restate(plan, memory, side, inverse, lambda _, count, x: select(count > 0, state, x))
 
-            def differs(x: Pointer, stride: Value = stride) -> Value:
-                return x.load(0, LANES) != select(demean, x.load(stride, LANES), 0.0)
 
-            _flag(plan, memory, source, side, differs)
-            box = tuple(m - (demean & (axis == a)).to(I64) for a, m in enumerate(window))
-            _box_sums(words, memory, side, plan.more_marks, plan.spare, box)
-            combine(marks, marks, memory + plan.more_marks, marks, side.table, False)
+def _latest(memory: Pointer, side: Side, mark: Any) -> Pointer:
+    return memory + (side.latest + mark * side.slab)
+
+
+def _restate(
+    plan: BlockLayout, memory: Pointer, side: Side, inverse: Pointer, state: Callable[..., Value]
+) -> None:
+    for at in loop(0, side.slab, LANES):
+        inverse[at] = state(at, memory.load(plan.marks + at, LANES), inverse.load(at, LANES))
+
+
+@jit.subroutine()
+def _scan(words: Pointer, memory: Pointer, source: TableSource, side: Side, first: Any) -> None:
+    """Bring `latest` up to the end of the windows that start at slab `first`."""
+    plan, scanned = call_of(words).layout, (memory + side.scanned).viewed_as(I64)
+    raw, stop = memory + plan.raw, first + plan.outer.window
+    with when(scanned[0] == 0):
+        for at in loop(0, MARKS * side.slab, LANES):
+            memory[side.latest + at] = vector(-1)
+    for z in loop(maximum(scanned[0], first), stop):
+        for c in loop(plan.channels):
+            # What `previous` holds after a gap can only mark the slab before `first`.
+            previous = memory + (side.previous + c * side.slab)
+            copy_slab(raw, source, side, c, z)
+            for at in loop(0, side.slab, LANES):
+                x = raw.load(at, LANES)
+                beside = select(plan.demean != 0, raw.load(at + 1, LANES), 0.0)
+                for mark, slab, is_marked in (
+                    (_OUTER, z - 1, x != previous.load(at, LANES)),
+                    (_MIDDLE, z, x != raw.load(at + side.pitch, LANES)),
+                    (_LAST, z, x != beside),
+                    (_HOLE, z, ~(abs(x) < inf)),
+                ):
+                    _latest(memory, side, mark).store_where(at, vector(0) + slab, is_marked)
+                previous[at] = x
+    scanned[0] = stop
+
+
+@jit.subroutine()
+def _count(
+    words: Pointer,
+    memory: Pointer,
+    side: Side,
+    mark: Any,
+    first: Any,
+    out: Pointer,
+    box: tuple[Any, Any],
+) -> None:
+    """How many places in a `box` of lines and columns are marked, from slab `first` on."""
+    flags, latest = memory + call_of(words).layout.raw, _latest(memory, side, mark)
+    # An empty box holds no mark.
+    weight = (box[1] > 0).to(jit.F64)
+    for at in loop(0, side.slab, LANES):
+        flags[at] = select(latest.load(at, LANES) >= first, weight, 0.0)
+    fold_slab(words, memory, side, out, flags, (box[0], maximum(box[1], 1)))

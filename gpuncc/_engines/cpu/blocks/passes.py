@@ -23,6 +23,11 @@ def any_lane(flags: Value) -> Value:
     return flags.bits() != 0
 
 
+def is_doubtful(memory: Pointer, side: Side, inverse: Value) -> Value:
+    """Whether a window is too quiet for the sums of the tile so far."""
+    return inverse * inverse * memory[side.least] >= 1
+
+
 def cell_of(axis: Axis, number: Value) -> tuple[Value, Value]:
     """A cell's first sample and its width."""
     halves = axis.per_step - 1

@@ -6,7 +6,7 @@ from typing import Any
 
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.blocks.holes import gather_holes, score_with_holes
-from gpuncc._engines.cpu.blocks.passes import any_lane, call_of, lanes_under, vector
+from gpuncc._engines.cpu.blocks.passes import any_lane, call_of, is_doubtful, lanes_under, vector
 from gpuncc._engines.cpu.blocks.records import LANES, BlockCall, BlockLayout
 from gpuncc._jit import F64, I64, U8, Pointer, Value, Variable, loop, maximum, select
 from gpuncc._math.peaks import NO_SCORE
@@ -48,28 +48,27 @@ def _score(
     t, f, maps = plan.reference, plan.moved, plan.maps
     share = plan.demean.to(F64) / (plan.outer.window * plan.middle.window * plan.last.window)
     scale, ranked = memory[t.inverse + corner[0]], memory + _origin(plan, ndim)
-    worst, sources = Variable(maximum(scale, vector(0))), [Variable(start) for start in sums]
-    kept_bits = ~(plan.modulus << 63)
+    worst, sources = Variable(vector(0)), [Variable(start) for start in sums]
+    kept_bits, ring = ~(plan.modulus << 63), f.table_kept * f.slab
 
     def sweep(channel: Any, is_last: bool) -> None:
         mean = memory[t.sums + channel * t.table + corner[0]] * share
         for y in loop(plan.middle.lags):
             for x in loop(0, plan.last.lags, LANES):
-                own, table = lanes_under(plan.last.lags - x), corner[1] + y * f.pitch + x
+                own, table = lanes_under(plan.last.lags - x), Variable(corner[1] + y * f.pitch + x)
                 lag, to = y * maps.pitch + x, ranked + (y * maps.ranked_pitch + x)
-                totals, inverses = (
-                    memory + (f.sums + channel * f.table + table),
-                    memory + (f.inverse + table),
-                )
+                totals, inverses = memory + (f.sums + channel * f.table), memory + f.inverse
                 first, second = (memory + (source + lag) for source in sources)
                 for z in loop(plan.outer.lags):
                     at = z * plan.middle.lags * maps.pitch
                     cross = first.load(at, LANES) + second.load(at, LANES)
-                    rest = cross - mean * totals.load(z * f.slab, LANES)
+                    row = table.get()
+                    table.set(row + select(row < ring - f.slab, f.slab, f.slab - ring))
+                    rest = cross - mean * totals.load(row, LANES)
                     if not is_last:
                         memory[maps.partial + lag + at] = rest
                         continue
-                    inverse = select(own, inverses.load(z * f.slab, LANES), nan)
+                    inverse = select(own, inverses.load(row, LANES), nan)
                     worst.set(maximum(inverse, worst))
                     score = (rest * scale * inverse).reinterpret(I64) & kept_bits
                     to[z * maps.ranked_slab] = maximum(score.reinterpret(F64), NO_SCORE)
@@ -79,7 +78,7 @@ def _score(
         sources[0].set(maps.partial)
         sources[1].set(maps.zeros)
     sweep(0, True)
-    return any_lane(worst == inf)
+    return any_lane(is_doubtful(memory, f, worst)) | is_doubtful(memory, t, scale)
 
 
 def _write_summit(call: BlockCall, memory: Pointer, row: Any, ndim: int) -> None:

@@ -7,6 +7,7 @@ from gpuncc._engines.cpu.blocks.records import (
     LANES,
     LEAST_SHARE,
     LONGEST_CHAIN,
+    MARKS,
     SLACK,
     TRANSFORM_ROUNDINGS,
     Axis,
@@ -76,17 +77,22 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) ->
         pitch = (-(-width // LANES) | 1) * LANES
         step = 1 if searched else outer.step
         slab, table_slabs = lines * pitch, (slabs - outer.window) // step + 1
-        plane, table = slabs * slab, table_slabs * slab + SLACK
+        # A pass that fills one slab of a ring may run on into the next few.
+        live = (outer.lags if searched else 1) + carrying * outer.step // step + -(-SLACK // slab)
+        table_kept = table_slabs if most_holes else min(live, table_slabs)
+        plane, table = slabs * slab, table_kept * slab + SLACK
         bands = (slabs - outer.window) // outer.step + 1
-        kept = min(outer.window + step, slabs) if spectral and not most_holes else slabs
+        slides = outer.window > 2 * step
+        kept = min(outer.window + slides * step, slabs) if spectral and not most_holes else slabs
         planes = (channels * kept * slab, channels * plane // 2 * (not spectral))
         sizes = (*planes, channels * table, table, bands * pitch)
         spectrum_pitch = _odd_vectors(width + 4 * LANES)
         spectra = channels * lines * 2 * half * spectrum_pitch
         optional = [n * spectral for n in (bands * pitch, spectra, spectra // 2)]
         optional += [n * (most_holes > 0) for n in (table, plane, plane // LANES + 1)]
-        geometry = (pitch, slab, plane, step, table_slabs, table)
-        offsets = map(take, (*sizes, *optional, channels + 1))
+        geometry = (pitch, slab, plane, step, table_slabs, table_kept, table)
+        state = ((2 + channels) * (slab + SLACK), MARKS * slab, channels * slab, channels + 1)
+        offsets = map(take, (*sizes, *optional, *state, 1, 1, 1, 1))
         return Side._make([slabs, lines, width, *geometry, *offsets, spectrum_pitch, kept])
 
     reference, moved = side(False), side(True)
@@ -100,9 +106,8 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) ->
     slots = last.span if in_ring else columns
     offsets = map(take, (ranked, one, one, one, line, slots * one, carried))
     maps = Maps(pitch, one, pitch + LANES, ranked_slab, ranked, slots, *offsets)
-    # The test for flat windows looks one slab beyond the raw samples.
-    planes, folds = (moved.plane, moved.plane + moved.slab), moved.slab + SLACK
-    spare, raw, marks, more_marks = map(take, (*planes, moved.table, moved.table))
+    # The test for flat windows looks one line beyond the raw samples.
+    raw, marks, more_marks = map(take, (moved.slab + moved.pitch, moved.slab, moved.slab))
     # Where sums in float32 may do, they get nearly all of the tolerance.
     tolerance = TOLERANCE[blocks.precision]
     wide, narrow = (0.05, 0.9) if blocks.precision == "float32" else (0.95, 0.0)
@@ -122,12 +127,10 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) ->
         modulus=blocks.modulus,
         holes_are_missing=blocks.holes_are_missing,
         carries=carrying,
-        spare=spare,
         raw=raw,
         marks=marks,
         more_marks=more_marks,
-        running=take((2 + channels) * folds),
-        folds=take(2 * folds),
+        folds=take(2 * (moved.slab + SLACK)),
         least_spread=depth * ROUNDOFF / (wide * tolerance),
         narrow_tolerance=narrow * tolerance,
         half=half,

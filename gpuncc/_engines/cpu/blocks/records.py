@@ -29,6 +29,9 @@ LONGEST_CHAIN = 256
 # Of three transforms, each with up to eight sums and three twiddles on any path, and their product.
 TRANSFORM_ROUNDINGS = 52
 
+# The kinds of mark in `marks`.
+MARKS = 4
+
 # A window is doubtful if the other side's holes leave it less than this share of its spread.
 LEAST_SHARE = 0.5
 
@@ -58,12 +61,15 @@ class Side(NamedTuple):
 
     `wide` and `narrow` are its centred channels, in float64 and float32. `sums` has a table for
     each channel, and `inverse` one of 1 / √(Σ |x − x̄|²). Tables have the planes' strides, and a
-    slab for every `table_step` on the outer axis. `ratios` has a row for each of that axis's steps:
-    the largest energy / spread of the windows that start within it, at any middle position.
-    With transforms, it has the largest 1 / spread instead, and `peak_energies` the largest energy.
-    `pivots` holds what is subtracted from each channel, and then the scale. Transforms read the
-    frames themselves, so they have no `narrow`, and `wide` is a ring of the last `kept` slabs.
-    The rest is described in `spectra` and `holes`, and takes no room unless they are used.
+    slab for every `table_step` on the outer axis, in a ring of `table_kept`. `ratios` has a row for
+    each of that axis's steps: the largest energy / spread of the windows that start within it, at
+    any middle position. With transforms, it has the largest 1 / spread instead, and `peak_energies`
+    the largest energy. Transforms read the frames themselves, so they have no `narrow`, and `wide`
+    is a ring of the last `kept` slabs.
+
+    `pivots` holds what is subtracted from each channel, and then the scale. `least` to `scanned`
+    hold one number each: the least spread that is trusted, whether the tile has holes, and how far
+    the tables and the marks have come. The rest is described in `marks`, `spectra` and `holes`.
     """
 
     slabs: Any
@@ -74,6 +80,7 @@ class Side(NamedTuple):
     plane: Any
     table_step: Any
     table_slabs: Any
+    table_kept: Any
     table: Any
     wide: Any
     narrow: Any
@@ -86,7 +93,14 @@ class Side(NamedTuple):
     energies: Any
     holes: Any
     holes_before: Any
+    running: Any
+    latest: Any
+    previous: Any
     pivots: Any
+    least: Any
+    has_holes: Any
+    summed: Any
+    scanned: Any
     spectrum_pitch: Any
     kept: Any
 
@@ -113,7 +127,7 @@ class Maps(NamedTuple):
 
 
 class BlockLayout(NamedTuple):
-    """`carries` says how sums move along the outer axis; see `sweep`. `spare` to `folds` are work
+    """`carries` says how sums move along the outer axis; see `sweep`. `raw` to `folds` are work
     space for the tables. `least_spread` is the share of a tile's largest energy that is trusted.
     `half` is half the length of the transforms, or 0. A window and search may have `most_holes`.
     """
@@ -129,11 +143,9 @@ class BlockLayout(NamedTuple):
     modulus: Any
     holes_are_missing: Any
     carries: Any
-    spare: Any
     raw: Any
     marks: Any
     more_marks: Any
-    running: Any
     folds: Any
     least_spread: Any
     narrow_tolerance: Any

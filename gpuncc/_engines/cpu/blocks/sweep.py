@@ -22,7 +22,7 @@ from gpuncc._engines.cpu.blocks.products import ProductBlock, add_products
 from gpuncc._engines.cpu.blocks.records import LANES, LONGEST_CHAIN, BlockLayout
 from gpuncc._engines.cpu.blocks.samples import TableSource
 from gpuncc._engines.cpu.blocks.spectra import column_maker
-from gpuncc._engines.cpu.blocks.tables import prepare
+from gpuncc._engines.cpu.blocks.tables import extend_tables, start_tables
 from gpuncc._jit import F64, Pointer, Value, Variable, loop, minimum, select, when
 from gpuncc._math.peaks import NO_SCORE
 
@@ -62,8 +62,8 @@ def _run_tile(words: Pointer, memory: Pointer, task: Value, ndim: int, height: i
     for region, strides, dtype in (call.reference, call.moved):
         corner = task * strides.item + z0 * strides.slab + y0 * strides.line + x0 * strides.sample
         sources.append(TableSource(Pointer.to(region, jit.U8) + corner, strides, dtype))
-    sides = zip(sources, (plan.reference, plan.moved), strict=True)
-    exact = exact_chain(*(prepare(words, memory, *side, not height) for side in sides))
+    sides = list(zip(sources, (plan.reference, plan.moved), strict=True))
+    exact = exact_chain(*(start_tables(words, memory, *side) for side in sides))
 
     def add(*arguments: Any) -> None:
         _add_rows(words, memory, *arguments, str(height))
@@ -72,6 +72,12 @@ def _run_tile(words: Pointer, memory: Pointer, task: Value, ndim: int, height: i
     # Transforms that carry start with a half that completes no window.
     lead = 0 if height else plan.carries
     for z in loop(skips[0] - lead, outer.tile):
+        # The precision of a sum that is carried depends on the next window too.
+        ahead = z + plan.carries
+        for side, count in zip(sides, (ahead + 1, ahead * outer.step + outer.lags), strict=True):
+            extend_tables(words, memory, *side, count, not height)
+        t, f, top = plan.reference, plan.moved, jit.maximum(z, 0)
+        slabs = (top % t.table_kept, t), (top * outer.step % f.table_kept, f), (z * outer.step, t)
         if height:
             _move_columns(plan, memory, add, columns, carried, exact, z, z == skips[0])
         else:
@@ -90,11 +96,7 @@ def _run_tile(words: Pointer, memory: Pointer, task: Value, ndim: int, height: i
                 first = line + select(maps.slots < last.cells, 0, x * last.per_step * maps.size)
                 corner = tuple(
                     slab * side.slab + y * middle.step * side.pitch + x * last.step
-                    for slab, side in (
-                        (z, plan.reference),
-                        (z * outer.step, plan.moved),
-                        (z * outer.step, plan.reference),
-                    )
+                    for slab, side in slabs
                 )
                 with when(z >= skips[0]):
                     sums = _two_terms(plan, memory, first, x == skips[2])

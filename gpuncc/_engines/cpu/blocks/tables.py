@@ -1,18 +1,19 @@
 """The sums over a tile's window at every position.
 
-The table of inverses also holds each window's state: 0 if it is flat, NaN if its scores are NaN,
-and infinity if they are doubtful.
+The table of inverses also holds each window's state: 0 if it is flat, and NaN if its scores are
+NaN. It is doubtful if it is too large for the loudest window so far; see `is_doubtful`.
 
-A tile seldom fits in cache, so each slab is loaded, summed and inverted before the next is touched.
+A tile seldom fits in cache. So each slab is loaded, summed and inverted before the next is touched,
+just before the windows that need it are scored, and the tables are rings.
 """
 
 from collections.abc import Callable, Iterator
-from math import inf, nan
+from math import inf
 from typing import Any
 
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.blocks.holes import index_holes, is_hole
-from gpuncc._engines.cpu.blocks.marks import count_changes, count_holes
+from gpuncc._engines.cpu.blocks.marks import void_holed, zero_flat
 from gpuncc._engines.cpu.blocks.passes import call_of, fold_slab, lanes_under, vector
 from gpuncc._engines.cpu.blocks.records import LANES, SLACK, UNROLL, BlockLayout, Side
 from gpuncc._engines.cpu.blocks.samples import TableSource, load_slab, survey
@@ -23,50 +24,50 @@ _UNDERFLOW = 1e-20
 
 
 @jit.subroutine(results=1)
-def prepare(
-    words: Pointer, memory: Pointer, source: TableSource, side: Side, spectral: bool
-) -> Value:
-    """Fill the arrays of one side, and return its reach, as `survey` does."""
-    plan = call_of(words).layout
-    reach, has_holes = survey(plan, memory, source, side)
-    omits, loaded = plan.most_holes > 0, Variable(0)
-    most_energy, least_spread = Variable(vector(0)), Variable(vector(inf))
-    for z in loop(side.table_slabs):
-        stop = z * side.table_step + plan.outer.window
-        for slab in loop(loaded.get(), select(z == side.table_slabs - 1, side.slabs, stop)):
+def start_tables(words: Pointer, memory: Pointer, source: TableSource, side: Side) -> Value:
+    """Begin a tile on one side, and return its reach, as `survey` does."""
+    integers = memory.viewed_as(I64)
+    reach, integers[side.has_holes] = survey(call_of(words).layout, memory, source, side)
+    integers[side.summed], integers[side.scanned], memory[side.least] = 0, 0, _UNDERFLOW
+    return reach
+
+
+@jit.subroutine()
+def extend_tables(
+    words: Pointer, memory: Pointer, source: TableSource, side: Side, count: Any, spectral: bool
+) -> None:
+    """Go on until `count` slabs of the tables have been filled, or all that the tile has."""
+    plan, integers = call_of(words).layout, memory.viewed_as(I64)
+    omits, has_holes = plan.most_holes > 0, integers[side.has_holes] != 0
+    # Holes are listed for the whole tile at once.
+    start, stop = integers[side.summed], select(omits, side.table_slabs, count)
+    integers[side.summed] = stop = minimum(stop, side.table_slabs)
+    for z in loop(start, stop):
+        first, slot = z * side.table_step, z % side.table_kept * side.slab
+        end = first + plan.outer.window
+        for slab in loop(select(z > 0, end - side.table_step, 0), end):
             load_slab(plan, memory, source, side, slab, spectral)
-        loaded.set(stop)
-        _sum_slab(words, memory, side, z, omits & has_holes)
+        _sum_slab(words, memory, side, z, slot, omits & has_holes)
+        most_energy, least_spread = Variable(vector(0)), Variable(vector(inf))
         # The usual case has a copy of its own, with no branch in its loop.
         with jit.branch((plan.channels == 1) & ~omits) as ways:
             for way, known in zip(
                 ways, (plan._replace(channels=1, most_holes=0), plan), strict=True
             ):
                 with way:
-                    _invert(known, memory, side, z, has_holes, spectral, most_energy, least_spread)
-    with when(omits):
-        memory.viewed_as(I64)[side.holes_before + side.plane // LANES] = 0
+                    extremes = (most_energy, least_spread)
+                    _invert(known, memory, side, (first, slot), has_holes, spectral, *extremes)
+        least = most_energy.reduce(maximum) * plan.least_spread.reinterpret(F64) + _UNDERFLOW
+        memory[side.least] = least = maximum(least, memory[side.least])
+        inverse = memory + (side.inverse + slot)
+        with when((least_spread <= least).bits() != 0):
+            zero_flat(words, memory, source, side, first, inverse)
+        with when(has_holes & ~omits):
+            void_holed(words, memory, source, side, first, inverse)
+    with when(omits & (start == 0)):
+        integers[side.holes_before + side.plane // LANES] = 0
         with when(has_holes):
             index_holes(memory, side)
-
-    def restate(state: Callable[[Value, Value], Value]) -> None:
-        for z in loop(side.table_slabs):
-            for at, _, _ in _positions(plan, side):
-                marks, inverse = (
-                    memory + (x + z * side.slab + at) for x in (plan.marks, side.inverse)
-                )
-                inverse[0] = state(marks.load(0, LANES), inverse.load(0, LANES))
-
-    least = most_energy.reduce(maximum) * plan.least_spread.reinterpret(F64) + _UNDERFLOW
-    with when(least_spread.reduce(minimum) <= least):
-        count_changes(words, memory, source, side)
-        restate(lambda changes, x: select(changes == 0, 0.0, select(x * x * least < 1, x, inf)))
-    with when(has_holes & ~omits):
-        count_holes(words, memory, source, side)
-        restate(
-            lambda holes, x: select(holes > 0, select(plan.holes_are_missing != 0, inf, nan), x)
-        )
-    return reach
 
 
 def _positions(plan: BlockLayout, side: Side) -> Iterator[tuple[Value, Value, Value]]:
@@ -77,15 +78,17 @@ def _positions(plan: BlockLayout, side: Side) -> Iterator[tuple[Value, Value, Va
             yield y * side.pitch + x, lanes_under(count - x), x
 
 
-def _sum_slab(words: Pointer, memory: Pointer, side: Side, z: Value, counts_holes: Value) -> None:
-    """Fill a slab of `sums`, of `inverse` with energies, and if asked `marks` with hole counts."""
+def _sum_slab(
+    words: Pointer, memory: Pointer, side: Side, z: Value, slot: Value, counts_holes: Value
+) -> None:
+    """Fill a slot of `sums`, of `inverse` with energies, and if asked `marks` with hole counts."""
     plan, step = call_of(words).layout, side.table_step
     window, box = plan.outer.window, (plan.middle.window, plan.last.window)
     # Starting afresh once in every window's length bounds the rounding that a sum has gathered.
     afresh = (z % maximum(window // step, 1) == 0) | (window <= 2 * step)
     entering, size = select(afresh, window, step), side.kept * side.slab
     new, old = (maximum(z * step + k - entering, 0) % side.kept * side.slab for k in (window, 0))
-    energies, holes, totals = (memory + (plan.running + k * (side.slab + SLACK)) for k in range(3))
+    energies, holes, totals = (memory + (side.running + k * (side.slab + SLACK)) for k in range(3))
 
     def ring(at: Value) -> Value:
         return select(at < size, at, at - size)
@@ -112,10 +115,8 @@ def _sum_slab(words: Pointer, memory: Pointer, side: Side, z: Value, counts_hole
     for c in loop(plan.channels):
         plane, total = memory + (side.wide + c * size), totals + c * (side.slab + SLACK)
         slide(plane, lambda x: [x, x * x], (total, afresh), (energies, afresh & (c == 0)))
-        fold_slab(
-            words, memory, side, memory + (side.sums + c * side.table + z * side.slab), total, box
-        )
-    fold_slab(words, memory, side, memory + (side.inverse + z * side.slab), energies, box)
+        fold_slab(words, memory, side, memory + (side.sums + c * side.table + slot), total, box)
+    fold_slab(words, memory, side, memory + (side.inverse + slot), energies, box)
     with when(counts_holes):
         slide(memory + side.wide, lambda x: [is_hole(x).to(F64)], (holes, afresh))
         fold_slab(words, memory, side, memory + plan.marks, holes, box)
@@ -125,15 +126,19 @@ def _invert(
     plan: BlockLayout,
     memory: Pointer,
     side: Side,
-    z: Value,
+    place: tuple[Value, Value],
     less_holes: Value,
     spectral: bool,
     most_energy: Variable,
     least_spread: Variable,
 ) -> None:
-    """Turn a slab's energies into inverses. A window without its holes has its own mean."""
-    size, slab = (plan.outer.window * plan.middle.window * plan.last.window).to(F64), z * side.slab
-    share, first = Variable((plan.demean.to(F64) / size).splat(LANES)), z * side.table_step
+    """Turn a slab's energies into inverses. A window without its holes has its own mean.
+
+    `place` is the slab at which these windows start, and their offset in the tables.
+    """
+    first, slab = place
+    size = (plan.outer.window * plan.middle.window * plan.last.window).to(F64)
+    share = Variable((plan.demean.to(F64) / size).splat(LANES))
     band = memory + first // plan.outer.step * side.pitch
     with when(first % plan.outer.step == 0):
         for x in loop(0, side.pitch, LANES):
