@@ -38,7 +38,8 @@ class Cache:
             if key in self._entries:
                 self._entries.move_to_end(key)
                 return self._entries[key]
-            self._evict(keep=0)
+            if self._entries:
+                self._evict(keep=0)
         value = build()
         with _lock:
             self._entries[key] = value

@@ -7,7 +7,7 @@ from typing import Any
 import psutil
 
 from gpuncc._backend.limits import memory_left
-from gpuncc._backend.place import Place
+from gpuncc._backend.place import HOST, Place
 
 # How CUDA's libraries say that memory ran out, where CuPy raises no MemoryError: an error's class,
 # attribute and codes. cuFFT gives its "internal error", 5, when it cannot load a plan's kernels.
@@ -37,14 +37,14 @@ def scratch_budget(place: Place, max_memory: int | None) -> int:
         # A power of two, so that chunks and their plans stay the same as free memory drifts.
         budget = 2 ** max(free_bytes(place) // 8, 1).bit_length()
     else:
-        budget = _free_during(place, int(time.monotonic())) // 4
+        budget = _host_free_during(int(time.monotonic())) // 4
     return min(budget, _MOST_GPU_SCRATCH) if place.kind == "cuda" else budget
 
 
 @lru_cache(maxsize=1)
-def _free_during(place: Place, second: int) -> int:
+def _host_free_during(second: int) -> int:
     """Asked once a second, since asking the system costs as much as a small job."""
-    return free_bytes(place)
+    return free_bytes(HOST)
 
 
 def free_bytes(place: Place) -> int:

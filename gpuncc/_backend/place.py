@@ -42,6 +42,7 @@ _ABILITIES = {
     "cuda": Abilities("cuda", True, 2**30, 2**18),
     "other": Abilities("portable", True, 2**28, 2**14),
 }
+_ANYWHERE = nullcontext()
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class Place:
 
     def active(self) -> AbstractContextManager[Any]:
         """A context in which work runs here. CuPy launches on its current device."""
-        return type(self.device)(self.device.id) if self.kind == "cuda" else nullcontext()
+        return type(self.device)(self.device.id) if self.kind == "cuda" else _ANYWHERE
 
     def lane(self) -> Hashable:
         """Equal for calls whose work surely runs in order, and so may share device scratch."""
@@ -97,6 +98,8 @@ class Place:
 
     def put(self, array: Array, dtype: DType = None) -> Array:
         """`array`, from any place, as an array of this one. Copies only when it must."""
+        if self is HOST and type(array) is np.ndarray:
+            return array if dtype is None else array.astype(dtype, copy=False)
         if isinstance(array, list | tuple | int | float):
             array = np.asarray(array)
         origin = Place.of(array)
@@ -160,6 +163,10 @@ class Place:
         if self.kind != "other":
             return True
         return "float64" in self.xp.__array_namespace_info__().dtypes(device=self.device)
+
+    def all_set(self, flags: Array) -> bool:
+        """Waits for a device. On the host, a reduction would take longer to start than this."""
+        return 0 not in flags.tobytes() if self is HOST else bool(self.xp.all(flags))
 
     def may_hold(self, flags: Array) -> bool:
         """False only if no flag is set. Never waits for a device, so there it is always True."""

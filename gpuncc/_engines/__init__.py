@@ -23,6 +23,8 @@ def engine_for(operation: str, place: Place, problem: Any, *, portable: bool = F
     """The fused engine of `place` if it covers the problem, else the portable one."""
     name = "portable" if portable or _overrides else place.abilities.engine
     if name == "cpu" and cpu.is_usable() and (fused := _factory(name, operation)(problem)):
+        if hasattr(fused, "has_own_fallback"):
+            return fused
         return _WithFallback(fused, lambda: _factory("portable", operation)(problem))
     fused = _factory(name, operation)(problem) if name == "cuda" else None
     return fused or _factory("portable", operation)(problem)

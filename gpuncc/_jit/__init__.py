@@ -9,7 +9,7 @@ one kernel every precision and vector width, and it skips Numba's type inference
 from gpuncc._jit.compiler import compile_kernel, vector_bytes
 from gpuncc._jit.flow import Staged, Variable, branch, loop, repeat, subroutine, when
 from gpuncc._jit.pointer import Pointer, Region, checks_bounds, region_of
-from gpuncc._jit.records import pack, unpack, word_count, words_of
+from gpuncc._jit.records import pack, set_regions, starts_of, unpack, word_count, words_of
 from gpuncc._jit.values import (
     F32,
     F64,
@@ -55,7 +55,9 @@ __all__ = [
     "region_of",
     "repeat",
     "select",
+    "set_regions",
     "shuffle",
+    "starts_of",
     "subroutine",
     "transpose",
     "unpack",

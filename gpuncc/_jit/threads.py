@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuncc._jit.records import address_of
+
 # Fresh pages cost more to touch than a tile does to score, so a thread keeps up to this much.
 _KEPT_BYTES = 2**26
 _MOST_THREADS = 1024
@@ -36,7 +38,7 @@ def scratch(name: str, size: int) -> tuple[np.ndarray[Any, Any], int]:
     kept = None
     setattr(_local, name, None)
     block = aligned_empty(size, np.dtype(np.uint8))
-    kept = block, block.ctypes.data
+    kept = block, address_of(block)
     if size <= _KEPT_BYTES:
         setattr(_local, name, kept)
     return kept
@@ -45,8 +47,7 @@ def scratch(name: str, size: int) -> tuple[np.ndarray[Any, Any], int]:
 def aligned_empty(count: int, dtype: np.dtype[Any]) -> np.ndarray[Any, Any]:
     """An array that starts on a cache line, so that no vector straddles two."""
     block = np.empty(count * dtype.itemsize + 64, np.uint8)
-    start = -block.ctypes.data % 64
-    return block[start : start + count * dtype.itemsize].view(dtype)
+    return np.ndarray(count, dtype, block, -address_of(block) % 64)
 
 
 def run_kernel(

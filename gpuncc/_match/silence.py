@@ -14,6 +14,8 @@ from gpuncc._plan.template import Template
 
 def explain_scores(result: Any, frames: Frames, template: Template, options: Options) -> None:
     """Warn if a call's scores are all NaN. A broken template has had its warning."""
+    if type(result) is np.ndarray and result.size and (first := result.item(0)) == first:
+        return
     source = adopt(result, "scores")
     if source.lazy or source.place.abilities.queues_work or 0 in source.shape:
         return

@@ -21,6 +21,8 @@ def check_flag(name: str, value: Any) -> bool:
 
 
 def check_integer(name: str, value: Any, low: int, high: int | None = None) -> int:
+    if type(value) is int and low <= value and (high is None or value <= high):
+        return value
     wanted = f"an integer of at least {low}" if high is None else f"an integer from {low} to {high}"
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be {wanted}, but got {value!r}")
@@ -53,6 +55,8 @@ def host_numbers(name: str, value: Any, wanted: str) -> np.ndarray[Any, Any]:
 
 def per_axis(name: str, value: Any, ndim: int, *, is_size: bool = False) -> tuple[float, ...]:
     """Distances, which may be 0 or infinite, or with `is_size` sizes, which may not."""
+    if type(value) in (int, float) and 0 < value < 2**53:
+        return (float(value),) * ndim
     kind = "a positive, finite number" if is_size else "a number of at least 0"
     wanted = f"{kind}, or {ndim} of them, one for each searched axis" if ndim > 1 else kind
     numbers = host_numbers(name, value, wanted)

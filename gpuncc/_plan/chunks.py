@@ -20,6 +20,16 @@ class Chunker:
         self._reader, self._layout, self._problem = reader, reader.layout, problem
         self._engine, self._relayed = engine, relayed
         self._sizes: dict[Shape, Size] = {}
+        self._is_whole: bool | None = None
+
+    def only_box(self) -> Box | None:
+        """The one box of a job that needs no chunks, whose results then need no joining."""
+        layout = self._layout
+        if self._is_whole is None:
+            limit = min(self._problem.budget, self._engine.max_chunk_bytes)
+            is_simple = not self._relayed and 0 not in layout.batch
+            self._is_whole = is_simple and self._scratch(layout.whole, self._reader.padded) <= limit
+        return layout.whole_box if self._is_whole else None
 
     def size(self, halo: Shape) -> Size:
         problem, whole, size = self._problem, self._layout.whole, self._sizes.get(halo)
@@ -33,7 +43,7 @@ class Chunker:
         size = self._sizes[halo] = fit_size(
             whole,
             problem.window,
-            lambda size: self._scratch(size, halo),
+            lambda size: self._scratch(size, self._tile(size, halo)),
             budget,
             self._engine.max_chunk_bytes,
         )
@@ -62,11 +72,12 @@ class Chunker:
                     too_large = box.volume
                     waiting.append(box)
 
-    def _scratch(self, size: Size, halo: Shape) -> int:
-        problem, map_shape = self._problem, self._layout.map_shape
-        axes = zip(size.windows, halo, map_shape, problem.window, strict=True)
-        tile = tuple(min(windows + 2 * h, n) + m - 1 for windows, h, n, m in axes)
-        cost = self._engine.cost(tile)
+    def _tile(self, size: Size, halo: Shape) -> Shape:
+        axes = zip(size.windows, halo, self._layout.map_shape, self._problem.window, strict=True)
+        return tuple(min(windows + 2 * h, n) + m - 1 for windows, h, n, m in axes)
+
+    def _scratch(self, size: Size, tile: Shape) -> int:
+        problem, cost = self._problem, self._engine.cost(tile)
         per_frame, per_map = (
             cost.per_frame + self._reader.bytes_per_sample * prod(tile),
             cost.per_map,

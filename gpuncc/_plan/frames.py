@@ -25,7 +25,7 @@ class Frames(NamedTuple):
 
     @property
     def signature(self) -> tuple[Any, ...]:
-        """Calls with equal signatures are checked and planned alike."""
+        """Calls with equal signatures are checked and planned alike. The lane comes first."""
         samples, mask = self
         return (
             samples.place.lane(),
@@ -46,12 +46,20 @@ class Reader:
         The frames' searched shape.
     before
         How far the mode lets a window start before the frame: map index − `before` is a position.
+    padded
+        The searched shape with the samples that the mode adds.
+    doubt
+        What it has warned of, or "".
     """
 
     def __init__(self, frames: Frames, template: Template, options: Options) -> None:
         self._options, self._window = options, template.window
         self._ndim, self._channels = len(template.window), template.channels
-        self._batch, self.searched = _split_shape(frames.samples.shape, template, options)
+        self._batch, self.searched, self.doubt = _split_shape(
+            frames.samples.shape, template, options
+        )
+        if self.doubt:
+            warn_caller(self.doubt)
         self.before = tuple(
             {"valid": 0, "same": m // 2, "full": m - 1}[options.mode] for m in template.window
         )
@@ -59,6 +67,7 @@ class Reader:
             {"valid": n - m + 1, "same": n, "full": n + m - 1}[options.mode]
             for n, m in zip(self.searched, template.window, strict=True)
         )
+        self.padded = tuple(n + m - 1 for n, m in zip(map_shape, template.window, strict=True))
         self.layout = Layout.broadcast(self._batch, template.batch, map_shape)
         if frames.mask is not None:
             _check_mask(frames.mask, self._batch + self.searched)
@@ -156,8 +165,8 @@ def _pad(
     return padded
 
 
-def _split_shape(shape: Shape, template: Template, options: Options) -> tuple[Shape, Shape]:
-    """The frames' batch shape and searched shape."""
+def _split_shape(shape: Shape, template: Template, options: Options) -> tuple[Shape, Shape, str]:
+    """The frames' batch shape and searched shape, and any doubt that they are what was meant."""
     window, axes, advice = template.window, list(shape), _colour_advice(shape, template, options)
     needed = len(window) + (options.channel_axis is not None)
     if len(shape) < needed:
@@ -179,11 +188,12 @@ def _split_shape(shape: Shape, template: Template, options: Options) -> tuple[Sh
             f"template {window} is larger than the frames {searched} on a searched axis; "
             + (advice or usual)
         )
-    if advice and options.ndim is None and options.channel_axis is None and min(shape[-3:-1]) >= 32:
-        warn_caller(f"{advice}. If these shapes are meant as they are, pass ndim={len(window)}")
     if prod(searched) == 0:
         raise ValueError(f"frames has shape {shape}; every searched axis needs a sample")
-    return batch, searched
+    if advice and options.ndim is None and options.channel_axis is None and min(shape[-3:-1]) >= 32:
+        advice += f". If these shapes are meant as they are, pass ndim={len(window)}"
+        return batch, searched, advice
+    return batch, searched, ""
 
 
 def _colour_advice(shape: Shape, template: Template, options: Options) -> str:

@@ -2,18 +2,19 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from math import prod
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from gpuncc._backend import HOST, Array, Place, Shape, Source, require_room, usable_cores
+from gpuncc._backend import HOST, Array, Place, Shape, require_room, usable_cores
 from gpuncc._backend.cache import Cache
 from gpuncc._backend.cuda import working_place
 from gpuncc._backend.memory import is_out_of_memory, scratch_budget
 from gpuncc._backend.relay import Relay, Transfer
 from gpuncc._backend.source import readable_dtype
+from gpuncc._backend.warn import warn_caller
 from gpuncc._engines import engine_for
 from gpuncc._engines.interface.options import Options
 from gpuncc._engines.interface.scores import Chunk, Problem, Replaying, Scorer
@@ -21,9 +22,21 @@ from gpuncc._math.local_peaks import Candidates
 from gpuncc._math.peaks import Peaks
 from gpuncc._plan.chunks import Chunker
 from gpuncc._plan.frames import Frames, Reader
-from gpuncc._plan.layout import Box, Layout
+from gpuncc._plan.layout import Box
 from gpuncc._plan.out import checked_out, is_plain
 from gpuncc._plan.template import Template
+
+_outlines = Cache(64, 0)
+
+
+class Outline(NamedTuple):
+    """What follows from shapes, dtypes and options alone, and so serves any template."""
+
+    reader: Reader
+    frame_dtype: np.dtype[Any]
+    precision: str
+    is_complex: bool
+    arrangement: tuple[int, ...]
 
 
 class Job:
@@ -41,16 +54,35 @@ class Job:
         self, frames: Frames, template: Template, options: Options, part: str, cache: Cache
     ) -> None:
         self.place = frames.samples.place
-        self._reader = Reader(frames, template, options)
+        outline = _outline(frames, template, options)
+        self._reader = outline.reader
         self.layout, self.before = self._reader.layout, self._reader.before
         if not self.place.has_float64():
             raise TypeError(f"frames is on {self.place.name}, which has no float64; move it")
-        self.problem = self._pose(frames.samples, template, options, part, cache)
-        self._engine: Scorer = engine_for(
-            "scores", self.problem.place, self.problem, portable=options.method != "auto"
+        place = working_place(options.device, self.place)
+        if place is not HOST:
+            _refuse_long_doubles(place, frames=frames.samples.dtype, template=template.dtype)
+        relayed = place is not self.place and place != self.place
+        self.problem = Problem(
+            *self._arranged(template, place),
+            place=place,
+            options=options,
+            frame_dtype=outline.frame_dtype,
+            precision=outline.precision,
+            is_complex=outline.is_complex,
+            part=part,
+            has_missing=self._reader.has_missing,
+            workers=options.workers or usable_cores(),
+            cache=cache,
+            arrangement=outline.arrangement,
+            budget=scratch_budget(place, options.max_memory),
         )
-        relayed = self.problem.place != self.place
-        self._relay = Relay(self.place, self.problem.place) if relayed else None
+        # Jobs on a GPU's frames are one to a stream. This one may be called from any.
+        if relayed:
+            place.wait()
+        portable = options.method != "auto"
+        self._engine: Scorer = engine_for("scores", place, self.problem, portable=portable)
+        self._relay = Relay(self.place, place) if relayed else None
         self._chunker = Chunker(self._reader, self.problem, self._engine, relayed=relayed)
         self._replay: Callable[[Array], Peaks | None] | None = None
         self._searches = 0
@@ -99,23 +131,38 @@ class Job:
             maps = self._engine.scores(chunk, view)
             return [] if maps is view else [maps]
 
-        for box, maps in self._run(frames, None, unwritten):
-            if maps:
-                result[(*box.batch, *_slices(box.windows), ...)] = self.in_batch_order(maps[0], box)
-            del maps
+        if direct is None or not self._scores_at_once(frames, direct):
+            for box, maps in self._run(frames, None, unwritten):
+                if maps:
+                    at = (*box.batch, *_slices(box.windows), ...)
+                    result[at] = self.in_batch_order(maps[0], box)
+                del maps
         if out is not None:
             # Handing a tensor back is what makes its library's stream wait for ours.
             target.restore(result)
         return result
+
+    def _scores_at_once(self, frames: Frames, out: Array) -> bool:
+        """Whether one chunk could fill `out`."""
+        if (box := self._chunker.only_box()) is None:
+            return False
+        try:
+            if (maps := self._engine.scores(self._reader.read(frames, box), out)) is not out:
+                out[...] = maps
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            return False
+        return True
 
     def peaks(self, frames: Frames) -> Peaks:
         """The best window of each map, with shapes (*batch, ...) and as positions in the frame."""
         if self._replay is not None and (found := self._replay(frames.samples.array)):
             return found
         place, layout, xp = self.place, self.layout, self.place.xp
-        if self._only_box is not None:
+        if (box := self._chunker.only_box()) is not None:
             try:
-                return self._peaks_at_once(frames, self._only_box)
+                return self._peaks_at_once(frames, box)
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
@@ -167,14 +214,6 @@ class Job:
             )
         return Peaks(index, position, score)
 
-    @cached_property
-    def _only_box(self) -> Box | None:
-        """The one box of a job that needs no chunks, whose results then need no joining."""
-        halo = (1,) * len(self.before)
-        if self._relay is not None or self._chunker.size(halo) != self.layout.whole:
-            return None
-        return next(self.layout.boxes(self.layout.whole, halo), None)
-
     def in_batch_order(self, array: Array, box: Box) -> Array:
         """An engine's (G, B, K, ...) array, with the box's own batch axes."""
         xp, order = self.place.xp, self.layout.order
@@ -200,54 +239,54 @@ class Job:
 
         return relay.collect(self._chunker.run(halo, start))
 
-    def _pose(
-        self, samples: Source, template: Template, options: Options, part: str, cache: Cache
-    ) -> Problem:
-        dtypes = (samples.dtype, template.dtype)
-        place = working_place(options.device, self.place)
-        for name, dtype in zip(("frames", "template"), dtypes, strict=True):
-            if place is not HOST and dtype.char in "gG":
-                raise TypeError(
-                    f"{name} has dtype {dtype}, which {place.name} lacks; cast it to "
-                    f"{'complex128' if dtype.kind == 'c' else 'float64'}, or pass device='cpu'"
-                )
-        arrays = (template.values, template.weights, template.broken)
+    def _arranged(self, template: Template, place: Place) -> list[Array]:
+        """Its values, weights and broken flags on `place`, as (G, K, ...)."""
+        layout, rank = self.layout, len(template.batch)
+        arrays = [template.values, template.weights, template.broken]
         with place.active():
-            values, weights, broken = (
-                None if array is None else _arrange(place, array, len(template.batch), self.layout)
-                for array in arrays
-            )
-        # Jobs on a GPU's frames are one to a stream. This one may be called from any.
-        if place != self.place:
-            place.wait()
-        return Problem(
-            templates=values,
-            weights=weights,
-            broken=broken,
-            place=place,
-            options=options,
-            frame_dtype=readable_dtype(samples.dtype),
+            for k, array in enumerate(arrays):
+                if array is not None:
+                    array = layout.in_engine_order(place.xp, place.put(array), rank)
+                    shape = (layout.whole.groups, layout.whole.bank, *array.shape[rank:])
+                    arrays[k] = place.reshape(array, shape)
+        return arrays
+
+
+def _outline(frames: Frames, template: Template, options: Options) -> Outline:
+    is_new = False
+
+    def draw() -> Outline:
+        nonlocal is_new
+        reader, dtypes = Reader(frames, template, options), (frames.samples.dtype, template.dtype)
+        layout, is_new = reader.layout, True
+        return Outline(
+            reader=reader,
+            frame_dtype=readable_dtype(frames.samples.dtype),
             precision=working_precision(options, *dtypes),
             is_complex=any(dtype.kind == "c" for dtype in dtypes),
-            part=part,
-            has_missing=self._reader.has_missing,
-            workers=options.workers or usable_cores(),
-            cache=cache,
-            arrangement=tuple(axis - len(self.layout.batch) for axis in self.layout.group_axes),
-            budget=scratch_budget(place, options.max_memory),
+            arrangement=tuple(axis - len(layout.batch) for axis in layout.group_axes),
         )
+
+    kind = template.batch, template.channels, template.window, template.dtype
+    outline = _outlines.get((frames.signature[1:], kind, options), draw)
+    if outline.reader.doubt and not is_new:
+        warn_caller(outline.reader.doubt)
+    return outline
+
+
+def _refuse_long_doubles(place: Place, **dtypes: np.dtype[Any]) -> None:
+    for name, dtype in dtypes.items():
+        if dtype.char in "gG":
+            raise TypeError(
+                f"{name} has dtype {dtype}, which {place.name} lacks; cast it to "
+                f"{'complex128' if dtype.kind == 'c' else 'float64'}, or pass device='cpu'"
+            )
 
 
 def working_precision(options: Options, *dtypes: np.dtype[Any]) -> str:
     """The option `dtype`, or else float32 if that holds all of `dtypes` exactly."""
     narrow = all(dtype.itemsize <= {"f": 4, "c": 8}.get(dtype.kind, 2) for dtype in dtypes)
     return options.dtype or ("float32" if narrow else "float64")
-
-
-def _arrange(place: Place, array: Array, rank: int, layout: Layout) -> Array:
-    """An array with the template's `rank` batch axes, on `place`, as (G, K, ...)."""
-    array = layout.in_engine_order(place.xp, place.put(array), rank)
-    return place.reshape(array, (layout.whole.groups, layout.whole.bank, *array.shape[rank:]))
 
 
 def _slices(spans: tuple[range, ...]) -> tuple[slice, ...]:

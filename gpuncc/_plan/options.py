@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Mapping
 from dataclasses import fields
+from functools import lru_cache
 from typing import Any, TypedDict, get_args
 
 import numpy as np
@@ -63,7 +64,21 @@ class WindowKeywords(_CommonKeywords, total=False):
 
 def parse_options(given: Mapping[str, Any]) -> Options:
     """Check a caller's keywords and bring each to one spelling. The mask is not among them."""
-    return Options(**{name: _checked(name, given[name]) for name in given if name != "mask"})
+    if "mask" in given:
+        given = {name: value for name, value in given.items() if name != "mask"}
+    try:
+        return _remembered(**given)
+    except TypeError:  # A value has no hash, or is wrong, which is then found again.
+        pass
+    return _parsed(**given)
+
+
+def _parsed(**given: Any) -> Options:
+    return Options(**{name: _checked(name, value) for name, value in given.items()})
+
+
+# By type too, since 1, 1.0 and True are equal but not equally allowed.
+_remembered = lru_cache(maxsize=64, typed=True)(_parsed)
 
 
 def _checked(name: str, value: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuncc._backend import Array, Place, Shape, Source, adopt
+from gpuncc._backend import HOST, Array, Place, Shape, Source, adopt
 from gpuncc._backend.cuda import working_place
 from gpuncc._backend.warn import warn_caller
 from gpuncc._engines.interface.options import Options
@@ -91,7 +91,7 @@ def _prepare(source: Source, mask: Any, ndim: int, options: Options, warn: bool)
         weights = _without(xp, weights, missing.any(axis=channel))
 
     broken = None
-    if source.dtype.kind in "fc" and not bool(xp.all(finite := xp.isfinite(values))):
+    if source.dtype.kind in "fc" and not place.all_set(finite := xp.isfinite(values)):
         undefined = ~xp.all(finite, axis=channel)
         values = xp.where(finite, values, xp.zeros_like(values))
         if options.nan_policy == "omit":
@@ -107,18 +107,22 @@ def _prepare(source: Source, mask: Any, ndim: int, options: Options, warn: bool)
 
     batch = tuple(values.shape[:channel])
     if weights is not None:
-        batch = np.broadcast_shapes(batch, weights.shape[:-ndim])
         largest = xp.max(weights, axis=searched, keepdims=True)
-        weights = xp.broadcast_to(weights / xp.where(largest > 0, largest, 1.0), batch + window)
-        empty = xp.all(weights == 0, axis=searched)
-        broken = empty if broken is None else broken | empty
-    if broken is not None and not bool(xp.any(broken)):
-        broken = None
+        if not place.all_set(is_used := largest > 0):
+            empty = place.reshape(~is_used, weights.shape[:-ndim])
+            broken = empty if broken is None else broken | empty
+            largest = xp.where(is_used, largest, 1.0)
+        weights = weights / largest
+        if weights.shape[:-ndim] != batch:
+            batch = np.broadcast_shapes(batch, weights.shape[:-ndim])
+            weights = xp.broadcast_to(weights, batch + window)
+    if broken is not None:
+        broken = xp.broadcast_to(broken, batch) if bool(xp.any(broken)) else None
     copy = place.empty(batch + tuple(values.shape[channel:]), values.dtype)
     copy[...] = values
     channels = values.shape[channel]
     template = Template(copy, weights, broken, place, batch, channels, window, source.dtype)
-    if warn:
+    if warn and not _is_plainly_textured(template):
         _warn_if_useless(template, options.demean)
     return template
 
@@ -141,11 +145,23 @@ def _mask_weights(mask: Any, place: Place, batch: Shape, window: Shape) -> Array
     weights = place.put(source.place.without_subnormals(source.read()), xp.float64)
     if source.missing is not None:
         weights = xp.where(place.put(np.asarray(source.missing)), 0.0, weights)
-    if not bool(xp.all(xp.isfinite(weights) & (weights >= 0))):
+    if source.dtype.kind in "if" and not place.all_set(xp.isfinite(weights) & (weights >= 0)):
         raise ValueError("mask has a negative or non-finite weight; weights must be 0 or more")
-    if not bool(xp.all(xp.any(weights > 0, axis=tuple(range(-ndim, 0))))):
+    if not place.all_set(xp.any(weights > 0, axis=tuple(range(-ndim, 0)))):
         raise ValueError("mask is all zero, so no sample counts; it is True where a sample counts")
     return weights
+
+
+def _is_plainly_textured(template: Template) -> bool:
+    """Whether two samples that count show that a lone template on the host is not flat."""
+    if template.batch or template.broken is not None or template.place is not HOST:
+        return False
+    values, weights, size = template.values, template.weights, math.prod(template.window)
+    # A mask is least likely to leave out those near the middle.
+    middle = size // 2 + template.window[-1] // 2 * (len(template.window) > 1 and size % 2 == 0)
+    a, b = middle % size, (middle - 1 - template.window[-1] // 4) % size
+    counts = weights is None or (weights.item(a) > 0 and weights.item(b) > 0)
+    return bool(counts and values.item(a) != values.item(b))
 
 
 def _warn_if_useless(template: Template, demean: bool) -> None:

@@ -1,6 +1,6 @@
 """A chunk as the scoring kernel's words. Only their addresses differ from one call to the next."""
 
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 from gpuncc import _jit as jit
@@ -10,19 +10,11 @@ from gpuncc._engines.cpu.scores.route import Route, three_axes
 from gpuncc._engines.interface.scores import Chunk
 
 NOWHERE = jit.Region(0, 0, 0)
-_words_of = cache(jit.words_of)
-
-
-def with_arrays(words: Array, record: Any, **arrays: Array | None) -> Array:
-    """A copy of a record's words whose regions are these arrays, which must outlive it."""
-    words = words.copy()
-    for name, array in arrays.items():
-        if array is not None:
-            words[_words_of(record, name)] = jit.region_of(array)
-    return words
+_ARRAYS = jit.starts_of(Call, "states", "frames", "present", "out", "boxes")
 
 
 def call_words(route: Route, chunk: Chunk, out: Array, states: Array, boxes: Array | None) -> Array:
+    """The arrays must outlive the words."""
     frames, present = chunk.frames, chunk.present
     words = _shapes_and_strides(
         route,
@@ -32,8 +24,9 @@ def call_words(route: Route, chunk: Chunk, out: Array, states: Array, boxes: Arr
         None if present is None else present.strides,
         (*out.strides[:-1], out.itemsize),
         boxes is not None,
-    )
-    return with_arrays(words, Call, states=states, present=present, out=out, boxes=boxes)
+    ).copy()
+    jit.set_regions(words, _ARRAYS, states, frames, present, out, boxes)
+    return words
 
 
 @lru_cache(maxsize=64)

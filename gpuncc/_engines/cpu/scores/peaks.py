@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuncc import _jit as jit
 from gpuncc._backend import Array, Shape
-from gpuncc._engines.cpu.scores.calls import NOWHERE, with_arrays
+from gpuncc._engines.cpu.scores.calls import NOWHERE
 from gpuncc._engines.cpu.scores.kernels.peaks import PeakCall, best_windows, local_peaks
 from gpuncc._engines.cpu.scores.kernels.records import Span
 from gpuncc._engines.cpu.scores.route import three_axes
@@ -22,6 +22,8 @@ _WINDOWS_AT_ONCE = 2**18
 # There is room at first for a local peak in this many windows, and a few more.
 _WINDOWS_PER_PEAK = 512
 _FOUND = jit.words_of(PeakCall, "found").start
+_REGIONS = ("maps", "corners", "positions", "scores", "boxes", "numbers")
+_ARRAYS = jit.starts_of(PeakCall, *_REGIONS)
 
 
 @cache
@@ -39,25 +41,16 @@ class PeakSearch:
     def __init__(
         self, maps: Array, core: tuple[range, ...], batch: Shape, boxes: Array | None
     ) -> None:
-        self._arrays, self._kernel = (
-            (maps, boxes),
-            _kernel(best_windows, maps.dtype.char, len(core)),
-        )
+        self._arrays = maps, boxes
+        self._kernel = _kernel(best_windows, maps.dtype.char, len(core))
         self._found = Peaks(
             np.empty((*batch, len(core)), np.int64),
             np.empty((*batch, len(core))),
             np.empty(batch, maps.dtype),
         )
-        count, results = 0 if boxes is None else boxes.shape[1], self._found
-        self._words = with_arrays(
-            _words(maps.shape, core, count, 0, 0.0, 0.0),
-            PeakCall,
-            maps=maps,
-            corners=results.index,
-            positions=results.position,
-            scores=results.score,
-            boxes=boxes,
-        )
+        count = 0 if boxes is None else boxes.shape[1]
+        self._words = _words(maps.shape, core, count, 0, 0.0, 0.0).copy()
+        jit.set_regions(self._words, _ARRAYS, maps, *self._found, boxes, None)
 
     def run(self, workers: int) -> Peaks:
         """The same arrays each time, filled from what the maps now hold."""
@@ -74,9 +67,8 @@ def list_candidates(
     while True:
         numbers, corners = np.empty(capacity, np.int64), np.empty((capacity, ndim), np.int64)
         positions, around = np.empty((capacity, ndim)), np.empty((capacity, 3**ndim), maps.dtype)
-        words = _words(maps.shape, core, 0, capacity, float(threshold), float(margin))
-        results = {"numbers": numbers, "corners": corners, "positions": positions, "scores": around}
-        words = with_arrays(words, PeakCall, maps=maps, **results)
+        words = _words(maps.shape, core, 0, capacity, float(threshold), float(margin)).copy()
+        jit.set_regions(words, _ARRAYS, maps, corners, positions, around, None, numbers)
         run_kernel(_kernel(local_peaks, maps.dtype.char, ndim), words, 0, _threads(maps, workers))
         if (count := int(words[_FOUND])) <= capacity:
             offsets = positions[:count] - corners[:count]
@@ -104,7 +96,7 @@ def _words(
         capacity=capacity,
         threshold=threshold,
         margin=margin,
-        **dict.fromkeys(("maps", "corners", "positions", "scores", "boxes", "numbers"), NOWHERE),
+        **dict.fromkeys(_REGIONS, NOWHERE),
     )
     return jit.pack(call)
 

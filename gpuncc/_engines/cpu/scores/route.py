@@ -16,7 +16,6 @@ from gpuncc._engines.cpu.scores.tiling import (
     plane_bytes,
     small_grid,
 )
-from gpuncc._engines.interface.scores import Problem
 
 # Waking a thread takes about as long as scoring this many samples.
 SAMPLES_PER_THREAD = 2**16
@@ -44,27 +43,25 @@ def three_axes(values: Shape | list[int], fill: int) -> Axes:
 
 
 class RouteKey(NamedTuple):
-    """What a route depends on, besides the chunk's shape. `budget` is for the kernel's buffers."""
+    """What a route depends on, besides the chunk's shape.
+
+    Channels are real ones, and `budget` is for the kernel's buffers.
+    """
 
     window: Shape
     channels: int
     workers: int
     budget: int
 
-    @staticmethod
-    def of(problem: Problem) -> "RouteKey":
-        """Channels are real ones. The kernel has half the budget."""
-        # Three bits of it, so that a drift in free memory does not defeat the cache of choices.
-        shift = max(problem.budget.bit_length() - 4, 0)
-        budget = problem.budget // 2 >> shift << shift
-        channels = problem.channels * (1 + problem.is_complex)
-        return RouteKey(problem.window, channels, problem.workers, budget)
-
 
 def find_route(search: RouteKey, variant: Variant, frames: Shape, bank: int) -> Route:
     """For `frames` (G, B, C, *tile)."""
     work = _workload(search, variant, frames, bank)
-    grid, direct = choose_tiling(work)
+    return _route_on(work, *choose_tiling(work), len(frames) == 4, bank)
+
+
+@lru_cache(maxsize=256)
+def _route_on(work: Workload, grid: Axes, direct: bool, is_signal: bool, bank: int) -> Route:
     spans = zip(work.shape, work.window, tile_of(grid, work.four_step), strict=True)
     tiles = Axes(*(-(-(n - m + 1) // (t - m + 1)) for n, m, t in spans))
     # A bank is split, and its frames transformed again, only for threads that would be idle.
@@ -74,7 +71,7 @@ def find_route(search: RouteKey, variant: Variant, frames: Shape, bank: int) -> 
         grid=grid,
         four_step=work.four_step,
         direct=direct,
-        stacked=len(frames) == 4 and not work.four_step,
+        stacked=is_signal and not work.four_step,
         stores=work.forward + work.backward > 2,
         shape=work.shape,
         tiles=tiles,

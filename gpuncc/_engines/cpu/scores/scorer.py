@@ -1,6 +1,8 @@
 """The CPU engine: describes a chunk to the kernels, and sees to the tiles that they hand back."""
 
+from functools import lru_cache
 from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +12,6 @@ from gpuncc._backend.errors import CompileError
 from gpuncc._engines import cpu
 from gpuncc._engines.cpu.scores.calls import call_words
 from gpuncc._engines.cpu.scores.fallback import score_portably
-from gpuncc._engines.cpu.scores.geometry import tile_buffers
 from gpuncc._engines.cpu.scores.kernels.records import (
     NEEDS_FLOAT64,
     NOT_FINITE,
@@ -19,16 +20,9 @@ from gpuncc._engines.cpu.scores.kernels.records import (
     Variant,
 )
 from gpuncc._engines.cpu.scores.peaks import PeakSearch, list_candidates
-from gpuncc._engines.cpu.scores.plan import Plan, holds_exactly
+from gpuncc._engines.cpu.scores.plan import Plan, exact_precisions
 from gpuncc._engines.cpu.scores.replay import Replay
-from gpuncc._engines.cpu.scores.route import (
-    Route,
-    RouteKey,
-    find_route,
-    has_room,
-    least_bytes,
-    three_axes,
-)
+from gpuncc._engines.cpu.scores.route import Route, RouteKey, find_route, has_room, least_bytes
 from gpuncc._engines.interface.scores import Chunk, Cost, Problem, refuse_non_finite
 from gpuncc._jit.threads import scratch
 from gpuncc._math.local_peaks import Candidates, candidates_in
@@ -40,45 +34,51 @@ _FLOAT32_COUNTS = 2**18
 _REPLAYED_SAMPLES = 2**19
 
 
+class Setup(NamedTuple):
+    """What follows from a problem's shapes, dtypes and options.
+
+    The kernel loads frames as `loaded`. It starts as the variant `first`, and `fullest` has the
+    most buffers that it may come to. `exact` are the precisions that hold the templates.
+    """
+
+    loaded: np.dtype[Any]
+    converts: bool
+    first: Variant
+    with_holes: Variant
+    fullest: Variant
+    exact: tuple[str, ...]
+    score_dtype: np.dtype[Any]
+    key: RouteKey
+
+
 class CpuScorer:
     """Half the budget is for a chunk's own arrays, and half for the kernel's tiles and spectra."""
 
     max_chunk_bytes = 2**27
+    has_own_fallback = True
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._score_dtype = problem, problem.score_dtype
-        self._input = dtype = problem.frame_dtype
-        self._long_integers = dtype.kind in "iu" and dtype.itemsize == 8
-        if problem.is_complex:
-            self._input = np.result_type(dtype, np.complex64)
-        elif self._long_integers:
-            self._input = np.dtype(np.float64)
-        part = np.finfo(self._input).dtype if problem.is_complex else self._input
-        masked = problem.weights is not None
-        # A masked spread is a difference of correlations, and float32 would leave it few digits.
-        single = problem.precision == "float32" and np.can_cast(part, np.float32) and not masked
-        parts = 2 if problem.is_complex and problem.part != "real" else 1
-        plain = Variant("float32" if single else "float64", masked, parts, holes=False)
-        single &= prod(problem.window) <= _FLOAT32_COUNTS and holds_exactly("f4", problem.templates)
-        self._with_holes = plain._replace(work="float32" if single else "float64", holes=True)
-        self._variant = self._with_holes if problem.has_missing else plain
-        self._search = RouteKey.of(problem)
+        # Three bits of the budget, so that a drift in free memory does not defeat the caches.
+        shift = max(problem.budget.bit_length() - 4, 0)
+        self._problem = problem
         self._routes: dict[tuple[Variant, Shape, int], Route] = {}
+        self._setup = _set_up(
+            problem.frame_dtype,
+            problem.templates.shape[2:],
+            exact_precisions(problem.templates),
+            problem.weights is not None,
+            (problem.has_missing, problem.may_have_holes),
+            (problem.precision, problem.is_complex, problem.part),
+            problem.workers,
+            problem.budget // 2 >> shift << shift,
+        )
 
     def cost(self, tile: Shape) -> Cost:
-        problem = self._problem
-        converted = self._input.itemsize * problem.channels * (self._input != problem.frame_dtype)
-        per_map = prod(problem.map_shape(tile)) * self._score_dtype.itemsize + 64
-        variant = self._with_holes if problem.may_have_holes else self._variant
-        fixed, per_template = least_bytes(self._search, variant, tile)
-        if not holds_exactly(variant.work, problem.templates):
-            # Standardising such a template passes through several float64 copies of it.
-            per_template += 64 * self._search.channels * prod(problem.window)
-        return Cost(*(2 * n for n in (fixed, converted * prod(tile), per_template, per_map)))
+        return _cost(self._setup, tile)
 
     def scores(self, chunk: Chunk, out: Array | None = None) -> Array:
         if out is None:
-            out = np.empty(self._maps_shape(chunk), self._score_dtype)
+            out = np.empty(self._maps_shape(chunk), self._setup.score_dtype)
         self._fill(chunk, out, False)
         return out
 
@@ -100,41 +100,41 @@ class CpuScorer:
             return candidates_in(HOST, maps, chunk.core, threshold, margin)
 
     def replays(self, chunk: Chunk) -> bool:
-        frames, problem = chunk.frames, self._problem
-        plain = frames.dtype == self._input and problem.broken is None and chunk.present is None
-        small = frames.size * len(chunk.bank) <= _REPLAYED_SAMPLES
+        problem = self._problem
+        plain = not self._setup.converts and problem.broken is None and chunk.present is None
+        small = chunk.frames.size * len(chunk.bank) <= _REPLAYED_SAMPLES
         # Its buffers outlast the call, which a limit on memory does not allow for.
-        return plain and small and problem.options.max_memory is None
+        return plain and small and problem.options.max_memory is None and cpu.is_usable()
 
     def replay(self, held: Array, chunk: Chunk, batch: Shape) -> Replay:
-        route = self._route(self._variant, chunk.frames.shape, len(chunk.bank))
-        maps = np.empty(self._maps_shape(chunk), self._score_dtype)
+        route = self._route(self._setup.first, chunk.frames.shape, len(chunk.bank))
+        maps = np.empty(self._maps_shape(chunk), self._setup.score_dtype)
         states = np.empty(route.tasks, np.uint8)
         boxes = _room_for_boxes(route, maps) if self._may_skip(chunk, maps) else None
-        call = call_words(route, chunk, maps, states, boxes)
-        score = self._plan(self._variant, route, chunk).launch(
-            call, route.tasks, WAITING, route.threads
-        )
-        return Replay(held, score, states, PeakSearch(maps, chunk.core, batch, boxes))
+        plan = self._plan(self._setup.first, route, chunk)
+        words = plan.words(call_words(route, chunk, maps, states, boxes), route, WAITING)
+        search = PeakSearch(maps, chunk.core, batch, boxes)
+        return Replay(held, plan, words, route.threads, states, search)
 
     def _may_skip(self, chunk: Chunk, maps: Array) -> bool:
         """Whether each tile's best window is all that a search for peaks needs."""
         return self._problem.broken is None and tuple(map(len, chunk.core)) == maps.shape[3:]
 
     def _scratch_maps(self, chunk: Chunk) -> Array:
-        shape = self._maps_shape(chunk)
-        block, _ = scratch("maps", prod(shape) * self._score_dtype.itemsize)
-        return np.ndarray(shape, self._score_dtype, block)
+        shape, dtype = self._maps_shape(chunk), self._setup.score_dtype
+        block, _ = scratch("maps", prod(shape) * dtype.itemsize)
+        return np.ndarray(shape, dtype, block)
 
     def _fill(self, chunk: Chunk, out: Array, skips: bool) -> Array | None:
         """Write the maps. If it `skips` parts of them, it returns the boxes that hold the peaks."""
-        problem, frames, present = self._problem, chunk.frames, chunk.present
-        if cpu.is_usable() and (not self._long_integers or holds_exactly("float64", frames)):
-            if present is not None and present.strides[-1] != 1:
-                present = np.ascontiguousarray(present)
-            loadable = Chunk(frames.astype(self._input, copy=False), present, *chunk[2:])
+        problem, setup, loadable = self._problem, self._setup, chunk
+        if cpu.is_usable() and (not setup.converts or exact_precisions(chunk.frames)):
+            if setup.converts:
+                loadable = loadable._replace(frames=chunk.frames.astype(setup.loaded))
+            if chunk.present is not None and chunk.present.strides[-1] != 1:
+                loadable = loadable._replace(present=np.ascontiguousarray(chunk.present))
             try:
-                boxes = self._run(self._variant, loadable, out, skips)
+                boxes = self._run(setup.first, loadable, out, skips)
             except CompileError as error:
                 cpu.give_up(error)
             else:
@@ -154,23 +154,23 @@ class CpuScorer:
         call = call_words(route, chunk, out, states, boxes)
         while True:
             plan = self._plan(variant, route, chunk)
-            plan.launch(call, route.tasks, wanted, route.threads)(chunk.frames)
+            plan.run(plan.words(call, route, wanted), route.threads)
             left = states.tobytes()
             if NOT_FINITE in left:
                 if self._problem.options.nan_policy == "raise":
                     refuse_non_finite()
-                variant, wanted = self._with_holes, NOT_FINITE
+                variant, wanted = self._setup.with_holes, NOT_FINITE
             elif NEEDS_FLOAT64 in left:
                 variant, wanted = variant._replace(work="float64"), NEEDS_FLOAT64
             else:
                 return boxes
-            if not has_room(self._search, variant, *shapes, route):
+            if not has_room(self._setup.key, variant, *shapes, route):
                 return self._run(variant, chunk, out, skips)
 
     def _route(self, variant: Variant, frames: Shape, bank: int) -> Route:
         key = variant, frames, bank
         if key not in self._routes:
-            self._routes[key] = find_route(self._search, *key)
+            self._routes[key] = find_route(self._setup.key, *key)
         return self._routes[key]
 
     def _maps_shape(self, chunk: Chunk) -> Shape:
@@ -181,18 +181,67 @@ class CpuScorer:
         problem = self._problem
 
         def prepare() -> Plan:
-            templates = chunk.pick(problem.templates).reshape(-1, problem.channels, *problem.window)
             weights = None
             if problem.weights is not None:
                 weights = chunk.pick(problem.weights).reshape(-1, *problem.window)
-                weights = weights[:1] if (weights == weights[0]).all() else weights
-            sizes = three_axes(problem.window, 1), self._search.channels
-            stores, direct = route.stores or variant.holes, route.direct and not variant.holes
-            buffers = tile_buffers(variant, route.grid, route.four_step, *sizes, stores)
-            return Plan(problem, variant, buffers, templates, weights, direct)
+                if len(weights) > 1 and (weights == weights[0]).all():
+                    weights = weights[:1]
+            return Plan(problem, variant, route, chunk.pick(problem.templates), weights)
 
         key = (variant, problem.arrangement, problem.is_complex, problem.part, problem.precision)
         return problem.cache.get((key, route[:3], chunk.groups, chunk.bank), prepare)
+
+
+@lru_cache(maxsize=64)
+def _set_up(
+    frames: np.dtype[Any],
+    template: Shape,
+    exact: tuple[str, ...],
+    masked: bool,
+    holes: tuple[bool, bool],
+    scores: tuple[str, bool, str],
+    workers: int,
+    budget: int,
+) -> Setup:
+    (channels, *window), (precision, is_complex, part) = template, scores
+    loaded, (has_missing, may_have_holes) = frames, holes
+    if is_complex:
+        loaded = np.result_type(frames, np.complex64)
+    elif frames.kind in "iu" and frames.itemsize == 8:
+        loaded = np.dtype(np.float64)
+    real = np.finfo(loaded).dtype if is_complex else loaded
+    # A masked spread is a difference of correlations, and float32 would leave it few digits.
+    single = precision == "float32" and np.can_cast(real, np.float32) and not masked
+    parts = 2 if is_complex and part != "real" else 1
+    plain = Variant("float32" if single else "float64", masked, parts, holes=False)
+    single &= prod(window) <= _FLOAT32_COUNTS and "float32" in exact
+    with_holes = plain._replace(work="float32" if single else "float64", holes=True)
+    return Setup(
+        loaded=loaded,
+        converts=loaded != frames,
+        first=with_holes if has_missing else plain,
+        with_holes=with_holes,
+        fullest=with_holes if may_have_holes else plain,
+        exact=exact,
+        score_dtype=np.result_type(precision, np.complex64 if part == "complex" else np.float32),
+        key=RouteKey(tuple(window), channels * (1 + is_complex), workers, budget),
+    )
+
+
+@lru_cache(maxsize=256)
+def _cost(setup: Setup, tile: Shape) -> Cost:
+    window, channels = setup.key[:2]
+    # A complex sample is two channels.
+    converted = (
+        setup.loaded.itemsize * channels // (1 + (setup.loaded.kind == "c")) * setup.converts
+    )
+    windows = prod(n - m + 1 for n, m in zip(tile, window, strict=True))
+    fixed, per_template = least_bytes(setup.key, setup.fullest, tile)
+    if setup.fullest.work not in setup.exact:
+        # Standardising such a template passes through several float64 copies of it.
+        per_template += 64 * channels * prod(window)
+    per_map = windows * setup.score_dtype.itemsize + 64
+    return Cost(*(2 * n for n in (fixed, converted * prod(tile), per_template, per_map)))
 
 
 def _room_for_boxes(route: Route, maps: Array) -> Array | None:
