@@ -1,8 +1,6 @@
 """`stabilize`: a movie with its rigid motion taken out."""
 
 from collections.abc import Iterable
-from copy import copy
-from dataclasses import replace
 from math import prod
 from numbers import Integral
 from typing import Any, Unpack
@@ -18,6 +16,7 @@ from gpuncc._tasks.progress import progress_bar
 from gpuncc._tasks.stabilize.chunks import aligner_for, correct, measure, place_of_work, score_dtype
 from gpuncc._tasks.stabilize.reference import sampled
 from gpuncc._tasks.stabilize.settings import StabilizeKeywords, StabilizeOptions
+from gpuncc._tasks.stacks import copied, frames_in, stack_of_one
 
 
 def stabilize(
@@ -76,7 +75,7 @@ def stabilize(
     if isinstance(reference, Integral):
         number = check_integer("reference, as a frame's number,", reference, -count, count - 1)
         span = slice(number % count, number % count + 1)
-        reference = frames[span] if is_dask(frames) else _part(stack, span)
+        reference = frames[span] if is_dask(frames) else frames_in(stack, span)
     elif reference is not None:
         reference = _as_stack(reference, stack.shape[1:], keep_lazy=is_dask(frames))
     if not (is_dask(frames) and count):
@@ -129,16 +128,10 @@ def _adopted(frames: Any) -> Source:
     if is_dask(frames) and np.isnan(frames.shape).any():
         raise ValueError("frames has chunks of unknown size; call frames.compute_chunk_sizes()")
     if isinstance(frames, Iterable) and not hasattr(frames, "__getitem__"):
-        # Each is copied as it comes, since a decoder may fill one buffer with them all.
-        frames = [copy(frame) for frame in frames]
+        frames = list(map(copied, frames))
     if isinstance(frames, list | tuple) and not frames:
         raise ValueError("frames is empty, so there is nothing to stabilize")
     return adopt(frames, "frames")
-
-
-def _part(stack: Source, span: slice) -> Source:
-    missing = None if stack.missing is None else stack.missing[span]
-    return replace(adopt(stack.read((span,)), "frames"), missing=missing)
 
 
 def _as_stack(reference: Any, shape: Shape, *, keep_lazy: bool) -> Any:
@@ -148,7 +141,4 @@ def _as_stack(reference: Any, shape: Shape, *, keep_lazy: bool) -> Any:
             f"reference has shape {frame.shape}, but must be one frame, of shape {shape}; to "
             "match only a part of it, pass mask"
         )
-    if keep_lazy and is_dask(reference):
-        return reference[None]
-    missing = None if frame.missing is None else frame.missing[None]
-    return replace(adopt(frame.read()[None, ...], "reference"), missing=missing)
+    return reference[None] if keep_lazy and is_dask(reference) else stack_of_one(frame)

@@ -13,11 +13,11 @@ from gpuncc._plan.frames import Frames
 from gpuncc._plan.job import working_precision
 from gpuncc._plan.options import SearchKeywords
 from gpuncc._records import Match
+from gpuncc._tasks.stacks import stack_of_one
 from gpuncc._tasks.tracking.clip import Clip, TrackGeometry
 from gpuncc._tasks.tracking.following import Following
 from gpuncc._tasks.tracking.migration import from_unversioned
 from gpuncc._tasks.tracking.settings import TrackOptions, check_start
-from gpuncc._tasks.tracking.stream import with_time_axis
 
 _PICKLE_FORMAT = 1
 _FOUND = float(Outcome.FOUND)
@@ -202,7 +202,7 @@ class _LiveStream:
                 "call reset() to start on frames of another shape"
             )
         options, ndim = self._settings.options, len(self.geometry.window)
-        clip = self.geometry.clip(Frames(with_time_axis(frame), mask))
+        clip = self.geometry.clip(Frames(stack_of_one(frame), mask))
         self._precision = np.dtype(
             working_precision(options, frame.dtype, self._settings.template.dtype)
         )

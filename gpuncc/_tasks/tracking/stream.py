@@ -3,7 +3,6 @@
 import itertools
 import operator
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from math import prod
 from typing import Any
@@ -13,6 +12,8 @@ import numpy as np
 from gpuncc._backend import Source, adopt
 from gpuncc._plan.arguments import check_flag
 from gpuncc._plan.frames import Frames
+from gpuncc._tasks.progress import progress_bar
+from gpuncc._tasks.stacks import frames_in
 from gpuncc._tasks.tracking.clip import Clip, TrackGeometry
 from gpuncc._tasks.tracking.settings import TrackOptions
 
@@ -20,8 +21,8 @@ from gpuncc._tasks.tracking.settings import TrackOptions
 # them. Tiny frames count as larger, so that a progress bar moves.
 _COPIED_BYTES, _VIEWED_BYTES, _DEVICE_BYTES = 2**20, 2**25, 2**26
 _LEAST_FRAME_BYTES = 512
-_LEAST_CLIP = 4
-_VIEWED_RUN = 2**10
+# The fewest frames in a clip, and in a view that only patches are read from, which costs nothing.
+_LEAST_CLIP, _VIEWED_RUN = 4, 2**10
 
 
 class FrameStream:
@@ -89,20 +90,16 @@ class FrameStream:
 
     def clips(self, count: int) -> Iterator[Clip]:
         """Clips of `count` frames, and a shorter last one."""
-        with _bar(self.length) if self._progress else nullcontext() as bar:
+        with progress_bar(self._progress, self.length, "tracking", "frames") as advance:
             done = 0
             for samples in self._pieces(count):
                 mask, stop = self._mask, done + samples.shape[0]
                 if mask is not None and self._mask_has_time:
                     self._check_mask_covers(stop, operator.ge)
-                    mask = _span(mask, done, stop)
+                    mask = frames_in(mask, slice(done, stop))
                 yield self.geometry.clip(Frames(samples, mask))
-                if bar is not None:
-                    bar.update(stop - done)
+                advance(stop - done)
                 done = stop
-            # The bar of a pass that is given up is erased.
-            if bar is not None:
-                bar.leave = True
 
     def _clip_length(self, settings: TrackOptions) -> int:
         options, size = settings.options, _COPIED_BYTES
@@ -120,7 +117,7 @@ class FrameStream:
         if self._stack is not None:
             length = self._stack.shape[0]
             for first in range(0, length, count):
-                yield _span(self._stack, first, min(first + count, length))
+                yield frames_in(self._stack, slice(first, min(first + count, length)))
             return
         frames = itertools.starmap(self._checked, enumerate(self._items))
         for head in frames:
@@ -144,7 +141,7 @@ class FrameStream:
                 missing[count - 1] = frame.missing
         piece = adopt(stack, "frames")
         piece.missing = missing
-        return _span(piece, 0, count)
+        return frames_in(piece, slice(0, count))
 
     def _checked(self, number: int, item: Any) -> Source:
         frame = adopt(item, f"frames[{number}]")
@@ -165,30 +162,11 @@ class FrameStream:
                 )
 
 
-def with_time_axis(frame: Source) -> Source:
-    """One frame as a stack of one."""
-    stack = adopt(frame.read()[None, ...], "frame")
-    stack.missing = None if frame.missing is None else frame.missing[None]
-    return stack
-
-
-def _bar(total: int | None) -> Any:
-    from tqdm import tqdm
-
-    return tqdm(total=total, desc="tracking", unit=" frames", leave=False)
-
-
 def _is_array(frames: Any) -> bool:
     """What is neither an array nor iterable counts as one, so that `adopt` says what is wrong."""
     iterable = isinstance(frames, Iterable) or hasattr(frames, "__getitem__")
     sliceable = hasattr(frames, "shape") and hasattr(frames, "__getitem__")
     return sliceable or not iterable or isinstance(frames, str | bytes)
-
-
-def _span(stack: Source, first: int, stop: int) -> Source:
-    piece = adopt(stack.read((slice(first, stop),)), "frames")
-    piece.missing = None if stack.missing is None else stack.missing[first:stop]
-    return piece
 
 
 def _one_frame(stack: Source) -> Source:

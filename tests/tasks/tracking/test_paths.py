@@ -9,7 +9,7 @@ import pytest
 import gpuncc
 from gpuncc._backend import HOST
 from gpuncc._engines import engine_for
-from gpuncc._tasks.tracking import stream as footage
+from gpuncc._tasks.tracking import stream as frame_stream
 from gpuncc._tasks.tracking.paths import solve, trellis
 from tests.oracle import oracle
 from tests.tasks.tracking.scenes import cluttered, staged
@@ -242,7 +242,7 @@ def test_start_narrows_what_is_searched(rng, feed):
 @pytest.mark.parametrize("frame", [0, 3, 4, 11])
 @pytest.mark.parametrize("start", [None, (10,)])
 def test_one_decoy_anywhere_is_enough_to_need_the_full_search(rng, frame, start, monkeypatch):
-    monkeypatch.setattr(footage, "_VIEWED_BYTES", 16 * 4 * 500)
+    monkeypatch.setattr(frame_stream, "_VIEWED_BYTES", 16 * 4 * 500)
     scene = staged(rng, [(10,)] * 12, (500,), (100,), decoys={frame: (130,)})
     track = gpuncc.track(scene.frames, scene.template, max_step=55, start=start, subpixel=None)
     assert (track.position == 10).all()

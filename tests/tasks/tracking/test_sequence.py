@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gpuncc
-from gpuncc._tasks.tracking import stream as footage
+from gpuncc._tasks.tracking import stream as frame_stream
 from tests.tasks.tracking.scenes import box, cluttered, shifted, speckle, staged, walk
 
 LIMITS = pytest.mark.parametrize("limit", [{}, {"max_step": 2}], ids=["free", "limited"])
@@ -14,7 +14,7 @@ LIMITS = pytest.mark.parametrize("limit", [{}, {"max_step": 2}], ids=["free", "l
 @pytest.fixture(autouse=True)
 def short_clips(monkeypatch):
     for name in ("_COPIED_BYTES", "_VIEWED_BYTES", "_DEVICE_BYTES"):
-        monkeypatch.setattr(footage, name, 1)
+        monkeypatch.setattr(frame_stream, name, 1)
 
 
 @pytest.fixture
@@ -239,18 +239,18 @@ def test_no_templates(scene, limit):
 
 
 @LIMITS
-def test_progress(scene, limit, capsys):
+def test_progress(scene, limit, capsys, monkeypatch):
     gpuncc.track(scene.frames, scene.template, **limit)
     assert capsys.readouterr() == ("", "")
+    counts = []
+    monkeypatch.setattr("tqdm.tqdm.__exit__", lambda bar, *_: counts.append((bar.n, bar.total)))
     scene.frames[20] = 0
-    gpuncc.track(scene.frames, scene.template, progress=True, **limit)
-    printed = capsys.readouterr()
-    assert "27/27" in printed.err
-    assert printed.err.count("\n") == 1
-    gpuncc.track(reusing_a_buffer(scene.frames), scene.template, progress=True, **limit)
-    printed = capsys.readouterr()
-    assert "27 frames" in printed.err
-    assert printed.out == ""
+    for frames, total in ((scene.frames, 27), (reusing_a_buffer(scene.frames), None)):
+        gpuncc.track(frames, scene.template, progress=True, **limit)
+        printed = capsys.readouterr()
+        assert counts[-1] == (27, total)
+        assert "tracking" in printed.err
+        assert printed.out == ""
 
 
 @pytest.mark.parametrize(
