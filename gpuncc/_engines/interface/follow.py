@@ -16,7 +16,7 @@ import numpy as np
 from gpuncc._backend import Array, Place, Shape
 from gpuncc._engines.interface.options import Options
 from gpuncc._engines.interface.scores import Problem, Scorer
-from gpuncc._math.following import KEYS, LOOKS, SIGMAS, Limits, Standing
+from gpuncc._math.following.records import CORE_SIGMAS, KEYS, LOOKS, Limits, TargetState
 from gpuncc._math.standardise import real_parts, standardise
 
 # The rows of looks are padded with zeros to a multiple of the widest vector.
@@ -139,7 +139,7 @@ class Follower(Protocol):
 @cache
 def notes_dtype(ndim: int) -> np.dtype[Any]:
     """`frame` is the next one to see, `keys` how many were ever made, and `holes` flags looks."""
-    shapes = dict.fromkeys([*Standing._fields, "frame", "order", "keys"], ())
+    shapes = dict.fromkeys([*TargetState._fields, "frame", "order", "keys"], ())
     axes = {"index": (ndim,), "velocity": (ndim,), "offsets": (LOOKS, ndim), "holes": (LOOKS,)}
     return np.dtype([(name, "f8", shape) for name, shape in (shapes | axes).items()])
 
@@ -155,8 +155,8 @@ def row_dtype(ndim: int) -> np.dtype[Any]:
 def _taper(window: Shape) -> Array:
     taper = np.ones(window)
     for i, m in zip(np.indices(window, sparse=True), window, strict=True):
-        inside = (i >= m // SIGMAS) & (i < m - m // SIGMAS)
-        taper *= inside * np.exp(-0.5 * (SIGMAS * ((i + 0.5) / m - 0.5)) ** 2)
+        inside = (i >= m // CORE_SIGMAS) & (i < m - m // CORE_SIGMAS)
+        taper *= inside * np.exp(-0.5 * (CORE_SIGMAS * ((i + 0.5) / m - 0.5)) ** 2)
     return padded(taper)
 
 

@@ -15,8 +15,19 @@ from gpuncc._backend.cache import Cache
 from gpuncc._backend.memory import scratch_budget
 from gpuncc._engines.interface.follow import FollowProblem, Targets, rejoined, unit_looks, widened
 from gpuncc._engines.interface.scores import Chunk, Problem, refuse_non_finite
-from gpuncc._math import following as rule
-from gpuncc._math.following import ADAPTED, FIRST, KEYS, LOOKS, RECENT, UNSCORED, Sighting
+from gpuncc._math.following.boxes import TIE, look_peak, may_glance, search_box
+from gpuncc._math.following.records import (
+    ADAPTED,
+    FIRST,
+    KEYS,
+    LOOKS,
+    RECENT,
+    LookPeak,
+    TargetState,
+    Verdict,
+)
+from gpuncc._math.following.verdict import decide, key_slot, next_notes
+from gpuncc._math.peaks import NO_SCORE
 from gpuncc._math.standardise import standardise
 
 _NUMBERS = SimpleNamespace(
@@ -46,23 +57,28 @@ class PortableFollower:
             for t in range(int(targets.notes["frame"][k]) - first, len(rows)):
                 flags = None if present is None else present[(t, *own, ...)]
                 frame, notes = samples[(t, *own, ...)], targets.notes[k]
-                was = rule.Standing(*(float(notes[name]) for name in rule.Standing._fields))
-                for glance in (True, False) if rule.may_glance(was, notes["order"]) else (False,):
-                    view = _HostView(self._problem, targets, k, glance, frame, flags)
-                    if (verdict := view.decide(was)).sure:
+                was = TargetState(*(float(notes[name]) for name in TargetState._fields))
+                for glance in (True, False) if may_glance(was, notes["order"]) else (False,):
+                    search = _HostSearch(self._problem, targets, k, glance, frame, flags)
+                    if (verdict := search.decide(was)).sure:
                         break
                 rows[t, k] = tuple(getattr(verdict, name) for name in rows.dtype.names)
                 if verdict.stops:
                     break
-                view.commit(verdict)
+                search.commit(verdict, was)
         return bool((targets.notes["frame"] == first + len(rows)).all())
 
 
 engine = PortableFollower
 
 
-class _HostView:
-    """The `Surroundings` of target k in one frame."""
+def _rimmed(low: list[int], high: list[int]) -> tuple[Array, Array]:
+    """The corner and the shape of a box with one more window all around, for the fit."""
+    return np.subtract(low, 1), np.subtract(high, low) + 3
+
+
+class _HostSearch:
+    """The `LocalSearch` of target k in one frame."""
 
     def __init__(
         self,
@@ -80,62 +96,53 @@ class _HostView:
         self._tapered, self.glance = problem.tapered[k % len(problem.weights), ..., :width], glance
         self.centre, velocity = (self._notes[x].astype(int).tolist() for x in ("index", "velocity"))
         self._order = int(self._notes["order"])
-        self._box = rule.search_box(
-            _NUMBERS, problem.limits, self._order, glance, self.centre, velocity
-        )
+        self._box = search_box(_NUMBERS, problem.limits, self._order, glance, self.centre, velocity)
         self._frame, self._present = frame, present
         self._cut(np.subtract(self._box[0], 1), np.add(self._box[1], problem.window) + 1)
         self._maps = self._search([FIRST, RECENT, ADAPTED][: 2 + (problem.adapt > 0)])
 
-    def decide(self, was: rule.Standing) -> rule.Verdict:
-        return rule.decide(_NUMBERS, self, self._problem.limits, self._order, was, *self._box)
+    def decide(self, was: TargetState) -> Verdict:
+        return decide(_NUMBERS, self, self._problem.limits, self._order, was, *self._box)
 
-    def commit(self, verdict: rule.Verdict) -> None:
-        notes, matched = self._notes, verdict.outcome != rule.Outcome.MISSED
-        moved = matched and notes["seen"] and not notes["absent"]
-        notes["velocity"] = np.subtract(verdict.index, self.centre) if moved else 0
-        if matched:
-            notes["index"] = verdict.index
+    def commit(self, verdict: Verdict, was: TargetState) -> None:
         if verdict.learns:
             self._learn(verdict)
-        for name, value in verdict.standing._asdict().items():
-            notes[name] = value
-        notes["frame"], notes["order"] = notes["frame"] + 1, rule.Order.NONE
+        for name, value in next_notes(_NUMBERS, verdict, was, self.centre).items():
+            self._notes[name] = value
+        self._notes["frame"] += 1
 
-    def peak(self, look: int, low: list[int], high: list[int]) -> Sighting:
+    def peak(self, look: int, low: list[int], high: list[int]) -> LookPeak:
         if look >= len(self._maps):
-            return Sighting(UNSCORED, False, low, low)
-        box = self._span(np.subtract(low, 1), np.subtract(high, low) + 3)
-        return self._best(look, self._maps[look][box], low)
+            return LookPeak(NO_SCORE, False, low, low)
+        return self._best(look, self._maps[look][self._span(*_rimmed(low, high))], low)
 
     def at(self, index: list[int]) -> float:
-        return float(np.nan_to_num(self._maps[FIRST][tuple(index - self._origin)], nan=UNSCORED))
+        return float(np.nan_to_num(self._maps[FIRST][tuple(index - self._origin)], nan=NO_SCORE))
 
     def core(
         self, wanted: bool, index: list[int], low: list[int], high: list[int]
-    ) -> tuple[Sighting, float]:
+    ) -> tuple[LookPeak, float]:
         if not wanted:
-            return Sighting(UNSCORED, False, low, low), UNSCORED
-        corner, shape = np.subtract(low, 1), np.subtract(high, low) + 3
+            return LookPeak(NO_SCORE, False, low, low), NO_SCORE
+        corner, shape = _rimmed(low, high)
         scores = self._scores(self._looks[FIRST], self._tapered, corner, shape)
-        there = np.nan_to_num(scores[tuple(index - corner)], nan=UNSCORED)
+        there = np.nan_to_num(scores[tuple(index - corner)], nan=NO_SCORE)
         return self._best(FIRST, scores, low), float(there)
 
     def key_peak(
         self, wanted: bool, index: list[int], least: float, low: list[int], high: list[int]
-    ) -> Sighting:
+    ) -> LookPeak:
         for look in range(KEYS, min(KEYS + int(self._notes["keys"]), LOOKS) if wanted else 0):
             if self._scores(self._looks[look], self._weights, index).item() > least:
-                corner, shape = np.subtract(low, 1), np.subtract(high, low) + 3
-                scores = self._scores(self._looks[look], self._weights, corner, shape)
+                scores = self._scores(self._looks[look], self._weights, *_rimmed(low, high))
                 return self._best(look, scores, low)
-        return Sighting(UNSCORED, False, low, low)
+        return LookPeak(NO_SCORE, False, low, low)
 
-    def best_half(self, wanted: bool, low: list[int], high: list[int]) -> Sighting:
-        peaks, window = [Sighting(UNSCORED, False, low, low)], self._problem.window
+    def best_half(self, wanted: bool, low: list[int], high: list[int]) -> LookPeak:
+        peaks, window = [LookPeak(NO_SCORE, False, low, low)], self._problem.window
         for m, where in zip(window, np.indices(window, sparse=True), strict=True):
             for half in (where < m // 2, where >= m // 2) if wanted else ():
-                box = np.subtract(low, 1), np.subtract(high, low) + 3
+                box = _rimmed(low, high)
                 scores = self._scores(self._looks[FIRST], self._weights * half, *box, share=0.5)
                 peaks.append(self._best(FIRST, scores, low))
         return max(peaks, key=lambda peak: peak.score)
@@ -176,7 +183,7 @@ class _HostView:
         if shape.prod() * looks[0].size <= _DIRECT_WORK:
             return [self._scores(look, self._weights, self._origin, shape) for look in looks]
         weights = self._weights * ~np.isnan(looks).any(axis=1)
-        search = Problem(
+        whole = Problem(
             templates=np.nan_to_num(looks)[None],
             weights=None if (weights == 1).all() else weights[None],
             broken=None if weights.any() else np.ones((1, len(which)), bool),
@@ -192,10 +199,10 @@ class _HostView:
             arrangement=(),
             budget=scratch_budget(HOST, problem.options.max_memory),
         )
-        present = self._usable[None, None] if search.has_missing else None
+        present = self._usable[None, None] if whole.has_missing else None
         core = tuple(map(range, shape))
         chunk = Chunk(self._patch[None, None], present, range(1), range(len(which)), core)
-        return list(problem.scorer(search).scores(chunk)[0, 0])
+        return list(problem.scorer(whole).scores(chunk)[0, 0])
 
     def _scores(
         self, look: Array, weights: Array, corner: Any, shape: Any = 1, share: float = 1
@@ -215,29 +222,28 @@ class _HostView:
         scores[(overlap == 0) | (overlap < least)] = np.nan
         return scores.reshape(usable.shape[: len(window)])
 
-    def _best(self, look: int, scores: Array, low: list[int]) -> Sighting:
-        """`scores` are those of a box from `low`, and of one more window all around."""
+    def _best(self, look: int, scores: Array, low: list[int]) -> LookPeak:
+        """`scores` are those of a `_rimmed` box from `low`."""
         inner = scores[(slice(1, -1),) * scores.ndim]
         axes = zip(np.indices(inner.shape, sparse=True), low, self.centre, strict=True)
         distance = sum(abs(i + first - centre) for i, first, centre in axes)
-        rank = np.nan_to_num(inner, nan=UNSCORED) - rule.TIE * distance
+        rank = np.nan_to_num(inner, nan=NO_SCORE) - TIE * distance
         best = np.array(np.unravel_index(rank.argmax(), rank.shape))
         around = {
             steps: float(scores[tuple(best + 1 + steps)])
             for steps in itertools.product((-1, 0, 1), repeat=scores.ndim)
         }
         offset, last = self._notes["offsets"][look].tolist(), self._problem.limits.last
-        return rule.sighting(_NUMBERS, last, (best + low).tolist(), around, offset)
+        return look_peak(_NUMBERS, last, (best + low).tolist(), around, offset)
 
-    def _learn(self, verdict: rule.Verdict) -> None:
+    def _learn(self, verdict: Verdict) -> None:
         notes, looks, problem = self._notes, self._kept, self._problem
         span, support = self._span(verdict.index, problem.window), self._weights > 0
         usable, demean = self._usable[span] & support, problem.options.demean
         new = widened(unit_looks(self._patch[span][None], usable[None], demean), looks.shape[1])[0]
         offset, slots = np.subtract(verdict.position, verdict.index), [RECENT]
         if verdict.keeps:
-            slot, renewed = KEYS + int(notes["keys"]), rule.RENEWED_KEYS
-            slots.append(slot if slot < LOOKS else LOOKS - renewed + (slot - LOOKS) % renewed)
+            slots.append(key_slot(_NUMBERS, int(notes["keys"])))
             notes["keys"] += 1
         looks[slots] = np.where(support & ~usable, np.nan, new)
         notes["offsets"][slots], notes["holes"][slots] = offset, (support & ~usable).any()

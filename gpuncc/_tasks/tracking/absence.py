@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuncc._backend import Array
-from gpuncc._math.following import CLOSE, DOUBT, GAIN, RETURNS, Order, Outcome
+from gpuncc._math.following.position import CLOSE, GAIN, RETURNS
+from gpuncc._math.following.records import Order, Outcome
+from gpuncc._math.following.verdict import DOUBT
 from gpuncc._tasks.tracking.clip import Clip
 from gpuncc._tasks.tracking.scene import UNKNOWN_SCORE, SceneSearch
 
@@ -24,7 +26,7 @@ _CHANGED = 0.1
 _PATIENCE = 32
 
 
-class Sightings(NamedTuple):
+class SeenFrame(NamedTuple):
     """A frame, with each target's window in it and whether it was there."""
 
     frame: Clip
@@ -69,7 +71,7 @@ class Absence:
         looks: Array,
         notes: Array,
         row: Array,
-        earlier: Sightings | None,
+        earlier: SeenFrame | None,
     ) -> "Absence":
         """`looks` are the template and the recent one."""
         usual, habit, place = float(notes["usual"]), float(notes["habit"]), notes["index"].copy()

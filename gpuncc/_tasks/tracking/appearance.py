@@ -16,7 +16,7 @@ import numpy as np
 from gpuncc._backend import HOST, Array
 from gpuncc._engines import engine_for
 from gpuncc._engines.interface.resample import ResampleProblem, Resampler, shifting
-from gpuncc._math.following import STAYS
+from gpuncc._math.following.position import STAYS
 from gpuncc._tasks.tracking.clip import Clip, TrackGeometry
 from gpuncc._tasks.tracking.scene import UNKNOWN_SCORE
 from gpuncc._tasks.tracking.search import ClipSearch

@@ -18,9 +18,9 @@ from gpuncc._engines.interface.follow import (
     unit_looks,
     widened,
 )
-from gpuncc._math.following import ADAPTED, RECENT, Limits, Order, Outcome
+from gpuncc._math.following.records import ADAPTED, RECENT, Limits, Order, Outcome
 from gpuncc._plan.job import working_precision
-from gpuncc._tasks.tracking.absence import Absence, Sightings
+from gpuncc._tasks.tracking.absence import Absence, SeenFrame
 from gpuncc._tasks.tracking.clip import Clip, TrackGeometry
 from gpuncc._tasks.tracking.scene import SceneSearch
 from gpuncc._tasks.tracking.search import ClipSearch
@@ -65,7 +65,7 @@ class Following:
         self.targets = Targets.unseen(self._templates, index, self._limits.chance)
         self.targets.notes["absent"] = start is None
         self._absences: dict[int, Absence] = {}
-        self._earlier: Sightings | None = None
+        self._earlier: SeenFrame | None = None
         self._scene = SceneSearch(settings, geometry, self._limits.step, weights)
         self._followers: dict[Any, Follower] = {}
 
@@ -92,9 +92,9 @@ class Following:
         self.frames += len(rows)
         # A live frame must be copied, which only the first is worth.
         if not self._live:
-            self._earlier = _sightings(clip, rows, len(rows) - 1)
+            self._earlier = _seen_frame(clip, rows, len(rows) - 1)
         elif self._earlier is None and (rows["outcome"] == Outcome.FOUND).any():
-            self._earlier = _sightings(clip.on_host(), rows, 0)
+            self._earlier = _seen_frame(clip.on_host(), rows, 0)
 
     def refine(self, clip: Clip, rows: Array) -> None:
         """Move the positions that are the template's own peaks to where Gauss-Newton ends."""
@@ -125,7 +125,7 @@ class Following:
         self._absences = {k: Absence(**fields) for k, fields in state["absences"].items()}
         if state["earlier"] is not None:
             samples, present, *rest = state["earlier"]
-            self._earlier = Sightings(Clip.of_host(samples, present), *rest)
+            self._earlier = SeenFrame(Clip.of_host(samples, present), *rest)
         self._scene.restore(state["scene"])
 
     def _limits_for(self, samples: int) -> Limits:
@@ -186,7 +186,7 @@ class Following:
             self._absences.pop(k, None)
         else:
             if not notes["absent"] or k not in self._absences:
-                earlier = self._earlier if self._live or t == 0 else _sightings(clip, rows, t - 1)
+                earlier = self._earlier if self._live or t == 0 else _seen_frame(clip, rows, t - 1)
                 self._absences[k] = Absence.begin(self._scene, k, looks, notes, row, earlier)
             keeps_to_steps = not (self._live or self._limits.jumps)
             order, index = self._absences[k].judge(
@@ -204,5 +204,5 @@ class Following:
             rows[0, k] = score, score, outcome, 1, 1, index, position
 
 
-def _sightings(clip: Clip, rows: Array, t: int) -> Sightings:
-    return Sightings(clip.only(t), rows["index"][t].copy(), rows["outcome"][t] >= Outcome.FOLLOWED)
+def _seen_frame(clip: Clip, rows: Array, t: int) -> SeenFrame:
+    return SeenFrame(clip.only(t), rows["index"][t].copy(), rows["outcome"][t] >= Outcome.FOLLOWED)

@@ -7,7 +7,7 @@ import numpy as np
 from gpuncc._backend import HOST, Array, Shape, Source, adopt
 from gpuncc._engines.interface.options import Subpixel
 from gpuncc._match.search import Search
-from gpuncc._math.following import Outcome
+from gpuncc._math.following.records import Outcome
 from gpuncc._plan.arguments import per_axis
 from gpuncc._plan.frames import Frames
 from gpuncc._plan.job import working_precision

@@ -10,7 +10,7 @@ import numpy as np
 from gpuncc._engines.interface.follow import Targets, rejoined, unit_looks, widened
 from gpuncc._engines.interface.options import Options
 from gpuncc._match.search import Search
-from gpuncc._math.following import FIRST
+from gpuncc._math.following.records import FIRST
 from gpuncc._plan.template import Template
 
 

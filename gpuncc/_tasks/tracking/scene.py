@@ -9,7 +9,7 @@ from gpuncc._backend import Array, Shape, adopt
 from gpuncc._backend.cache import Cache
 from gpuncc._match.find import FindOptions
 from gpuncc._match.search import Search
-from gpuncc._math.following import STAYS
+from gpuncc._math.following.position import STAYS
 from gpuncc._plan.frames import Frames
 from gpuncc._plan.template import prepare_template
 from gpuncc._tasks.tracking.clip import Clip, TrackGeometry

@@ -7,7 +7,7 @@ import numpy as np
 from gpuncc._backend import Array, Place
 from gpuncc._backend.warn import warn_caller
 from gpuncc._engines.interface.options import Subpixel
-from gpuncc._math.following import Outcome
+from gpuncc._math.following.records import Outcome
 from gpuncc._math.peaks import Peaks
 from gpuncc._plan.arguments import per_axis
 from gpuncc._plan.job import working_precision

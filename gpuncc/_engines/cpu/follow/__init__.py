@@ -9,9 +9,10 @@ import numpy as np
 
 from gpuncc import _jit as jit
 from gpuncc._backend import Array
-from gpuncc._engines.cpu.follow.kernel import follow, scratch_sizes
+from gpuncc._engines.cpu.follow.kernel import follow
 from gpuncc._engines.cpu.follow.patches import patch_strides
 from gpuncc._engines.cpu.follow.records import DTYPES, POLICIES, FollowCall, FrameLayout, PerAxis
+from gpuncc._engines.cpu.follow.search import scratch_sizes
 from gpuncc._engines.interface.follow import FollowProblem, Targets
 from gpuncc._engines.portable.follow import PortableFollower
 from gpuncc._jit.threads import run_kernel

@@ -1,4 +1,4 @@
-"""Cutting a patch out of a frame, and keeping part of it as a look.
+"""Cutting a patch out of a frame.
 
 A patch is (channels, *shape), with rows padded to whole vectors. It is read as float64, which holds
 every sample, and then taken to the mean and the range of the target's own window, so that float32
@@ -208,48 +208,3 @@ def _convert(
         with others:
             if dtypes[1:]:
                 _convert(number, source, stride, count, row, dtypes[1:])
-
-
-@jit.subroutine(results=1)
-def keep(words: Pointer, target: Value, window: Strided, look: Pointer) -> Value:
-    """Standardise a `window` into a `look`, which may be the same. Returns 1 if it has holes."""
-    call, ndim = jit.unpack(FollowCall, words), len(window.strides) - 1
-    lanes, kept = jit.vector_bytes() // 4, look_grid(call, look, ndim)
-    weights = Pointer.to(call.narrow_weights, F32) + target * call.weights_stride
-    power, holes = Variable(filled(0, F32)), Variable(filled(0, F32) != 0)
-
-    def vectors(c: Value) -> Iterator[tuple[Value, Value, Pointer]]:
-        for at in points(call.window[: ndim - 1]):
-            for x in loop(0, call.window[ndim - 1], lanes):
-                counts = look_grid(call, weights, ndim).row(0, at).load(x, lanes) > 0
-                yield (
-                    select(counts, window.row(c, at).load(x, lanes), 0),
-                    counts,
-                    kept.row(c, at) + x,
-                )
-
-    for c in loop(call.channels):
-        total, count = Variable(filled(0, F32)), Variable(filled(0, F32))
-        for value, counts, _ in vectors(c):
-            total.add(select(value == value, value, 0))
-            count.add(select(counts & (value == value), filled(1, F32), 0))
-        mean = select(call.demean != 0, total.sum() / maximum(count.sum(), 1), 0)
-        for value, counts, out in vectors(c):
-            out[0] = deviation = select(counts, value - mean, 0)
-            power.add(select(value == value, deviation * deviation, 0))
-            holes.set(holes | (value != value))
-    scale = select(power.sum() > 0, 1 / power.sum().sqrt(), 0)
-    for i in loop(0, call.look_size, lanes):
-        look[i] = look.load(i, lanes) * scale
-    return holes.bits() != 0
-
-
-@jit.subroutine()
-def quarter_turn(words: Pointer, look: Pointer, turned: Pointer, exact: bool) -> None:
-    """The look whose score is the imaginary part of this one's: i times it, or if it is real, 0."""
-    call, lanes = jit.unpack(FollowCall, words), jit.vector_bytes() // (8 if exact else 4)
-    is_complex = call.channels > call.own_channels
-    half = select(is_complex, call.look_size // 2, 0)
-    for i in loop(0, call.look_size - half, lanes):
-        turned[i] = look.load(half + i, lanes) * select(is_complex, -1, 0)
-        turned[half + i] = look.load(i, lanes) * select(is_complex, 1, 0)

@@ -1,13 +1,29 @@
-"""What the kernel is told."""
+"""What the kernel is told, and how it reads that."""
 
+from math import nan
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-from gpuncc._jit import Region
+import numpy as np
+
+from gpuncc._jit import F64, I64, Pointer, Region, Value, maximum, minimum, select
 
 # The frames' dtypes, by their number in `FollowCall.dtype`. One kernel reads them all.
 DTYPES = ("uint8", "uint16", "float32", "float64", "int16", "int32", "int64", "int8", "uint32")
 # What `FollowCall.policy` does with a sample that is not finite.
 POLICIES = ("propagate", "omit", "raise")
+# The `xp` with which the rule runs on a kernel's values.
+VALUES = SimpleNamespace(
+    nan=nan,
+    float64=F64,
+    astype=lambda x, kind, copy: x.to(kind),
+    where=select,
+    nearest=lambda x: (x + 0.5).floor().to(I64),
+    isnan=lambda x: x != x,
+    sqrt=Value.sqrt,
+    minimum=minimum,
+    maximum=maximum,
+)
 
 
 class PerAxis(NamedTuple):
@@ -26,6 +42,21 @@ class FrameLayout(NamedTuple):
     frame: Any
     channel: Any
     strides: PerAxis
+
+
+class FloatRecord:
+    """One item of an array whose fields are all float64."""
+
+    def __init__(self, array: Region, dtype: np.dtype[Any], item: Value) -> None:
+        self._start, self._dtype = Pointer.to(array, F64) + item * (dtype.itemsize // 8), dtype
+
+    def __getitem__(self, name: str) -> Pointer:
+        assert self._dtype.fields is not None
+        return self._start + self._dtype.fields[name][1] // 8
+
+    def __setitem__(self, name: str, values: Any) -> None:
+        for i, value in enumerate(values if isinstance(values, list) else [values]):
+            self[name][i] = value
 
 
 class FollowCall(NamedTuple):

@@ -19,7 +19,7 @@ _CONDITION = 1e-3
 _BLOCK = 4
 
 
-class Canvas(NamedTuple):
+class PatchWindows(NamedTuple):
     """A patch, the shape of its map, and the inverse norm of each window if `plain` is not 0.
 
     A window's `weights` are 0 outside its samples from `first` to `stop`.
@@ -79,12 +79,12 @@ def weighted(
 
 
 @jit.subroutine(results=1)
-def inverse_norms(words: Pointer, canvas: Canvas, room: Pointer, tapered: bool) -> Value:
-    """Fill the canvas's norms. Returns the largest power, or 0 if they cannot be trusted.
+def inverse_norms(words: Pointer, windows: PatchWindows, room: Pointer, tapered: bool) -> Value:
+    """Fill the `windows`' norms. Returns the largest power, or 0 if they cannot be trusted.
 
-    Its weights are all 1, or if `tapered` a product of one factor for each axis.
+    Their weights are all 1, or if `tapered` a product of one factor for each axis.
     """
-    call, (patch, shape, weights, first, stop, norms, _) = jit.unpack(FollowCall, words), canvas
+    call, (patch, shape, weights, first, stop, norms, _) = jit.unpack(FollowCall, words), windows
     taper = look_grid(call, weights, len(shape))
     ndim, lanes, pitch = len(shape), jit.vector_bytes() // 4, patch.strides[-2]
     window, strides = call.window[:ndim], strides_of(shape)
@@ -174,7 +174,7 @@ def weigh(call: FollowCall, look: Pointer, weights: Pointer, taps: Pointer, coun
 def score_box(
     words: Pointer,
     target: Value,
-    canvas: Canvas,
+    windows: PatchWindows,
     looks: tuple[Pointer, Pointer],
     maps: tuple[Pointer, Pointer],
     count: Value,
@@ -185,21 +185,21 @@ def score_box(
 ) -> None:
     """Fill a box of the `maps` of two `looks`. If `count` is 1, they are the same one twice."""
     call = jit.unpack(FollowCall, words)
-    strides, listed = strides_of(canvas.shape)[1:], room.viewed_as(I64)
-    with jit.branch((canvas.plain != 0) & (holes == 0)) as (plain, otherwise):
+    strides, listed = strides_of(windows.shape)[1:], room.viewed_as(I64)
+    with jit.branch((windows.plain != 0) & (holes == 0)) as (plain, otherwise):
         with plain:
             length = Variable(0)
             for at in points(low, stop):
-                listed[length] = dot(at, canvas.patch.strides[1:])
+                listed[length] = dot(at, windows.patch.strides[1:])
                 listed[length + 1] = dot(at, strides)
                 length.add(2)
             for i in loop(0, length.get(), 2 * _BLOCK):
                 entries = [listed + minimum(i + 2 * j, length - 2) for j in range(_BLOCK)]
-                sums = _products(call, canvas, looks, [entry[0] for entry in entries])
+                sums = _products(call, windows, looks, [entry[0] for entry in entries])
                 for entry, pair in zip(entries, sums, strict=True):
                     where = entry[1]
                     for scores, total in zip(maps, pair, strict=True):
-                        scores[where] = total.sum() * canvas.norms[where]
+                        scores[where] = total.sum() * windows.norms[where]
         with otherwise:
             for at in points(low, stop):
                 for j in range(2):
@@ -208,19 +208,19 @@ def score_box(
                             words,
                             target,
                             looks[j],
-                            canvas.weights,
-                            canvas.patch.moved(at),
-                            canvas.first,
-                            canvas.stop,
+                            windows.weights,
+                            windows.patch.moved(at),
+                            windows.first,
+                            windows.stop,
                             1.0,
                             False,
                         )
 
 
 def _products(
-    call: FollowCall, canvas: Canvas, looks: tuple[Pointer, Pointer], starts: list[Value]
+    call: FollowCall, windows: PatchWindows, looks: tuple[Pointer, Pointer], starts: list[Value]
 ) -> list[list[Variable]]:
-    patch, first, stop = canvas.patch, canvas.first, canvas.stop
+    patch, first, stop = windows.patch, windows.first, windows.stop
     ndim, lanes = len(first), jit.vector_bytes() // 4
     # As few vectors as cover a row's samples, ending with the last one.
     left = maximum(stop[-1] - (stop[-1] - first[-1] + lanes - 1) // lanes * lanes, 0)

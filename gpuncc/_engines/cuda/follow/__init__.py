@@ -24,7 +24,8 @@ from gpuncc._engines.interface.options import Options
 from gpuncc._engines.interface.scores import refuse_non_finite
 from gpuncc._engines.portable.follow import PortableFollower
 from gpuncc._engines.portable.scores import engine as portable_scorer
-from gpuncc._math import following as rule
+from gpuncc._math.following import boxes, position, records, verdict
+from gpuncc._math.following.records import KEYS, Limits, Order, Outcome
 
 # The outcome of a frame that holds a sample which nan_policy forbids.
 _SPOILT_FRAME = -1
@@ -68,7 +69,7 @@ class CudaFollower:
             *self._tables,
             notes,
             looks,
-            place.empty((count, patch + (rule.KEYS + 1) * windows), xp.float32),
+            place.empty((count, patch + (KEYS + 1) * windows), xp.float32),
             place.empty((count, channels), xp.int64),
             written,
             self._described(frame, prod(own), patch, windows),
@@ -122,7 +123,7 @@ def _try_kernels(place: Place, kernels: Kernels) -> None:
         window=(7, 8),
         channels=1,
         batch=(),
-        limits=rule.Limits((1, 1), (0, 0), (9, 10), (2, 2), (2, 2), 0.5, 1e-30, 0),
+        limits=Limits((1, 1), (0, 0), (9, 10), (2, 2), (2, 2), 0.5, 1e-30, 0),
         adapt=0.2,
         options=Options(),
         place=HOST,
@@ -142,8 +143,13 @@ def _try_kernels(place: Place, kernels: Kernels) -> None:
     compare("verdicts", found, run(PortableFollower(problem), frames), 1e-3)
 
 
-_CONSTANTS = {name: value for name, value in vars(rule).items() if name.isupper()}
-_CODES = {code.name: code.value for code in (*rule.Order, *rule.Outcome)}
+_CONSTANTS = {
+    name: value
+    for part in (records, boxes, position, verdict)
+    for name, value in vars(part).items()
+    if name.isupper()
+}
+_CODES = {code.name: code.value for code in (*Order, *Outcome)}
 PROGRAM = Program(
     "following",
     ("follow/patches.cu", "follow/rule.cu"),

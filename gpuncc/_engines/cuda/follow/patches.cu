@@ -1,4 +1,4 @@
-// One block follows one target through all the frames of a launch, by _math/following.py.
+// One block follows one target through all the frames of a launch, by _math/following.
 //
 // This file is what the rule asks of the samples. A patch is cut to float, about the mean and the
 // range of the target's own window, with NaN for samples that are missing or not finite. Patch and

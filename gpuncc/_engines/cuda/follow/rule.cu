@@ -1,4 +1,4 @@
-// _math/following.py, step for step; the reasons stand there. Every thread of a block reaches the
+// _math/following, step for step; the reasons stand there. Every thread of a block reaches the
 // same verdict, so its branches do not diverge.
 
 // The scalars that start `notes_dtype` and `row_dtype`.
@@ -33,19 +33,19 @@ DEVICE double* offset_of(const Target& t, int look) {
 }
 
 // Its position is `index` plus `rest`.
-struct Sighting {
+struct LookPeak {
     float score;
     bool top;
     Int3 index;
     Offset rest;
 };
 
-DEVICE Offset gap(const Sighting& to, const Sighting& from) {
+DEVICE Offset gap(const LookPeak& to, const LookPeak& from) {
     return moved(moved(to.rest, -1, from.rest), 1, as_offset(to.index - from.index));
 }
 
 // The same position, from the nearest window of the box.
-DEVICE Sighting whole(const Target& t, Sighting s) {
+DEVICE LookPeak whole(const Target& t, LookPeak s) {
     const Int3 by = {int(floor(s.rest.z + 0.5f)), int(floor(s.rest.y + 0.5f)),
                      int(floor(s.rest.x + 0.5f))};
     const Int3 index = clamped(s.index + by, t.low, t.high);
@@ -56,7 +56,7 @@ DEVICE float score_at(const Target& t, int look, Int3 index) {
     return t.map(look)[ravel(index - t.origin, t.shape)];
 }
 
-DEVICE Sighting peak(const Target& t, int look, Int3 low, Int3 high, bool is_part = false) {
+DEVICE LookPeak peak(const Target& t, int look, Int3 low, Int3 high, bool is_part = false) {
     const Int3 box = high - low + Int3{1, 1, 1};
     Best best;
     walk(threadIdx.x, volume(box), blockDim.x, box, [&](int i, Int3 at) {
@@ -84,28 +84,28 @@ DEVICE Sighting peak(const Target& t, int look, Int3 low, Int3 high, bool is_par
     return {rank_of(middle), top, index, moved(rest, 1, load(offset_of(t, look), t.of.ndim))};
 }
 
-DEVICE Sighting best_half(const Target& t, Int3 index) {
-    const Int3 low = greater(index - t.each(BIAS), t.low),
-               high = lesser(index + t.each(BIAS), t.high);
-    Sighting best = {UNSCORED, false, low, {0, 0, 0}};
+DEVICE LookPeak best_half(const Target& t, Int3 index) {
+    const Int3 low = greater(index - t.each(COVER_REACH), t.low),
+               high = lesser(index + t.each(COVER_REACH), t.high);
+    LookPeak best = {NO_SCORE, false, low, {0, 0, 0}};
     ROLLED for (int half = 6 - 2 * t.of.ndim; half < 6; ++half) {
         score_box(t, KEYS, low - t.each(1), high + t.each(1), half);
-        const Sighting found = peak(t, KEYS, low, high, true);
+        const LookPeak found = peak(t, KEYS, low, high, true);
         if (found.score > best.score) best = found;
     }
     return best;
 }
 
 struct Placing {
-    Sighting placed, first;
+    LookPeak placed, first;
     float adapted, own, held;
     bool anchored, novel;
 };
 
 DEVICE Placing place(const Target& t, bool glance) {
-    __shared__ Sighting peaks[KEYS];
+    __shared__ LookPeak peaks[KEYS];
     ROLLED for (int look = 0; look < KEYS; ++look) {
-        Sighting found = {UNSCORED, false, t.low, {0, 0, 0}};
+        LookPeak found = {NO_SCORE, false, t.low, {0, 0, 0}};
         if (look != ADAPTED || t.of.adapt > 0) {
             score_box(t, look, t.origin, t.high + t.each(1));
             found = peak(t, look, t.low, t.high);
@@ -114,37 +114,39 @@ DEVICE Placing place(const Target& t, bool glance) {
     }
     __syncthreads();
     const float margin = length(gap(peaks[ADAPTED], peaks[RECENT])) < CLOSE / 2 ? 0 : MARGIN;
-    const Sighting recent =
+    const LookPeak recent =
         whole(t, peaks[peaks[ADAPTED].score > peaks[RECENT].score + margin ? ADAPTED : RECENT]);
     const Int3 index = recent.index;
     const Int3 from = greater(index - t.of.reach, t.low), to = lesser(index + t.of.reach, t.high);
     const float level = recent.score;
     float here = rank_of(score_at(t, FIRST, index));
-    Sighting near = peak(t, FIRST, from, to);
+    LookPeak near = peak(t, FIRST, from, to);
     if (peaks[FIRST].score > fmax(level, near.score) + float(MARGIN)) near = peaks[FIRST];
     const float uncored = length(gap(near, recent)) < float(CLOSE) ? near.score : here;
     bool cored = false;
     if (!glance && near.score < float(ALIKE) * level) {
         score_box(t, CORE, from - t.each(1), to + t.each(1));
-        const Sighting core = peak(t, CORE, from, to, true);
+        const LookPeak core = peak(t, CORE, from, to, true);
         cored = core.score > fmax(near.score + float(GAIN), float(STAYS) * level);
         if (cored) near = core, here = rank_of(score_at(t, CORE, index));
     }
     const float distance = length(gap(near, recent)), gain = near.score - here;
-    const bool close = distance<float(CLOSE), better = near.score> level + float(MARGIN);
+    const bool close = distance < float(CLOSE);
+    const bool better = near.score > level + float(MARGIN);
     const bool anchored =
         near.score > level + float(GAIN) || (close && near.score > float(SAME) * level);
     const bool gains = gain > fmin(float(GAIN), (1 - near.score) / 2) * (near.top ? 1 : 0.5f);
     const float held = close || anchored ? near.score : here, own = cored ? uncored : held;
 
-    Sighting placed = recent;
+    LookPeak placed = recent;
     bool novel = false;
     if (anchored) {
         placed = near;
         if (cored) placed.score = level;
     } else if (better || (gains && near.score > float(FAINT) * level)) {
         const float stride = length(gap(recent, {0, false, t.centre, {0, 0, 0}}));
-        const float draw = clip(float(DRAW) * gain, 0.5f, MOST_DRAW) + (gain > ASTRAY ? stride : 0);
+        const float draw =
+            clip(float(DRAW) * gain, 0.5f, MOST_DRAW) + (gain > LARGE_GAIN ? stride : 0);
         placed.rest = moved(placed.rest, fmin(draw / distance, 1.0f), gap(near, recent));
     } else if (close && near.score > float(ALIKE) * level) {
         placed.rest = moved(placed.rest, PULL, gap(near, recent));
@@ -160,7 +162,7 @@ DEVICE Placing place(const Target& t, bool glance) {
             const Int3 low = greater(index - t.each(1), t.low),
                        high = lesser(index + t.each(1), t.high);
             score_box(t, look, low - t.each(1), high + t.each(1));
-            const Sighting key = peak(t, look, low, high);
+            const LookPeak key = peak(t, look, low, high);
             if (key.top)
                 placed.rest = moved(placed.rest, key.score > float(SAME) * level ? 1 : PULL,
                                     gap(key, recent));
@@ -194,7 +196,7 @@ DEVICE void set_search_box(Target& t, bool glance) {
     t.size = t.shape + t.of.window - Int3{1, 1, 1};
 }
 
-DEVICE void learn(const Target& t, Sighting placed, bool keeps, bool blends) {
+DEVICE void learn(const Target& t, LookPeak placed, bool keeps, bool blends) {
     const int slot = KEYS + int(t.notes[KEY_COUNT]), ndim = t.of.ndim;
     const int key = slot < LOOKS ? slot : LOOKS - RENEWED_KEYS + (slot - LOOKS) % RENEWED_KEYS;
     ROLLED for (int pass = 0; pass < 3; ++pass) {
@@ -233,19 +235,20 @@ DEVICE Progress follow_frame(Target& t, bool glance, double* row) {
     const float seen = notes[SEEN], usual = notes[USUAL], habit = notes[HABIT];
     const int order = notes[ORDER];
     const bool wary = notes[WARY] > 0, absent = notes[ABSENT] > 0, measured = seen > 1;
-    const float shortfall = 1 - fmax(p.held, p.adapted) / usual, dent = 1 - p.first.score / usual;
-    const float leeway = float(HABITS) * habit + float(NOVICE) / fmax(seen * seen, 4.0f);
+    const float shortfall = 1 - fmax(p.held, p.adapted) / usual, drop = 1 - p.first.score / usual;
+    const float leeway =
+        float(HABIT_LEEWAY) * habit + float(EARLY_LEEWAY) / fmax(seen * seen, 4.0f);
     const float share = wary && measured ? RETURNS : STAYS;
     bool matched = p.placed.score >= share * usual && shortfall <= 1 - share + leeway;
-    const bool suspect = measured && usual > float(CLEAR) && dent > float(DENT) &&
-                         (wary || shortfall > float(DENT) + leeway);
+    const bool suspect = measured && usual > float(COVER_USUAL) && drop > float(COVER_DROP) &&
+                         (wary || shortfall > float(COVER_DROP) + leeway);
     bool covered = false;
     if (suspect) {
-        const Sighting half = best_half(t, p.first.index);
-        covered = half.top && 1 - half.score / usual < float(INTACT) * dent;
+        const LookPeak half = best_half(t, p.first.index);
+        covered = half.top && 1 - half.score / usual < float(INTACT_SHARE) * drop;
         if (covered) {
             p.placed = {p.first.score, half.top, half.index, half.rest};
-            p.anchored = false, matched = dent <= float(1 - STAYS);
+            p.anchored = false, matched = drop <= float(1 - STAYS);
         }
     }
     matched = (matched || order == TAKE) && order != REFUSE;
@@ -256,8 +259,8 @@ DEVICE Progress follow_frame(Target& t, bool glance, double* row) {
     const bool inside = !apart(index, in_map), found = matched && inside && score >= t.of.min_score;
     matched = matched && (found || seen > 0);
     const bool learns = matched && inside && !covered;
-    const bool usual_match = best >= fmax(float(DOUBT) * usual, 2 * usual - float(1 + SLIGHT));
-    const bool steady = shortfall <= habit + float(DIP) && !suspect;
+    const bool usual_match = best >= fmax(float(DOUBT) * usual, 2 * usual - float(1 + GLANCE_LACK));
+    const bool steady = shortfall <= habit + float(GLANCE_DROP) && !suspect;
     if (glance && !(found && p.placed.top && usual_match && steady)) return UNSURE;
     if (threadIdx.x == 0) {
         row[SCORE] = score, row[BEST] = best, row[ANCHORED] = p.anchored, row[TOP] = p.placed.top;
