@@ -20,7 +20,7 @@ from benchmarks.timing import interleaved, print_table, processor
 
 Samples = np.ndarray[Any, Any]
 
-SIZE, MAX_SHIFT, TARGET_RATIO, TARGET_ERROR = 512, 16, 4, 0.03
+SIZE, MAX_SHIFT, MOST_ERROR = 512, 16, 0.03
 
 
 def cell_movie(count: int) -> tuple[Samples, Samples]:
@@ -75,7 +75,7 @@ def rows(count: int, workers: int) -> Iterator[list[str]]:
             inner = (slice(MAX_SHIFT, -MAX_SHIFT),) * 2
             if rms((steady.frames.mean(axis=0) - theirs.mean(axis=0))[inner]) > 0.5:
                 raise SystemExit("stabilize and OpenCV disagree")
-        if not rms(error) <= TARGET_ERROR:
+        if not rms(error) <= MOST_ERROR:
             raise SystemExit(f"stabilize errs by {rms(error):.3f} px with {name}")
         yield [name, f"{time / count * 1e3:.2f}", f"{peer_time / time:.1f}x", f"{rms(error):.4f}"]
 
@@ -87,7 +87,6 @@ def main() -> None:
     args = parser.parse_args()
     cv2.setNumThreads(args.workers)
     print(f"{processor()}, {args.workers} thread(s), {args.frames} frames of {SIZE}² uint16")
-    print(f"Targets: {TARGET_RATIO}x, and {TARGET_ERROR} px")
     print_table(["call", "ms a frame", "ratio", "error, px"], rows(args.frames, args.workers))
 
 

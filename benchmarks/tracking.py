@@ -28,7 +28,7 @@ REAL = {
 }
 
 
-class Footage(NamedTuple):
+class Recording(NamedTuple):
     """Frames with reference paths, (T, K, 2)."""
 
     name: str
@@ -47,25 +47,25 @@ class Footage(NamedTuple):
         h, w = self.window
         return np.array([self.frames[0, r : r + h, c : c + w] for r, c in self.start])
 
-    def some(self, count: int) -> "Footage":
+    def some(self, count: int) -> "Recording":
         return self._replace(paths=self.paths[:, :count])
 
 
-def real_footage() -> Iterator[Footage]:
+def real_recordings() -> Iterator[Recording]:
     for name, settings in REAL.items() if (folder := real_data()) else ():
         with np.load(folder / name / "sequence.npz") as file:
-            yield Footage(name, file["frames"], file["paths"], *settings)
+            yield Recording(name, file["frames"], file["paths"], *settings)
 
 
-def recorded(footage: Footage, **options: Any) -> Callable[[], Array]:
-    frames, templates = footage.frames, footage.templates
-    options |= {"ndim": 2, "start": footage.start, "max_step": footage.step}
+def recorded(recording: Recording, **options: Any) -> Callable[[], Array]:
+    frames, templates = recording.frames, recording.templates
+    options |= {"ndim": 2, "start": recording.start, "max_step": recording.step}
     return lambda: gpuncc.track(frames, templates, **options).position
 
 
-def live(footage: Footage, **options: Any) -> Callable[[], Array]:
-    frames, templates = footage.frames, footage.templates
-    options |= {"ndim": 2, "start": footage.start, "max_step": footage.step}
+def live(recording: Recording, **options: Any) -> Callable[[], Array]:
+    frames, templates = recording.frames, recording.templates
+    options |= {"ndim": 2, "start": recording.start, "max_step": recording.step}
 
     def run() -> Array:
         tracker = gpuncc.Tracker(templates, **options)
@@ -74,13 +74,18 @@ def live(footage: Footage, **options: Any) -> Callable[[], Array]:
     return run
 
 
-def local_loop(footage: Footage) -> Callable[[], Array]:
+def local_loop(recording: Recording) -> Callable[[], Array]:
     """matchTemplate on a crop of one step around each target."""
-    (h, w), step, templates, start = footage.window, footage.step, footage.templates, footage.start
+    (h, w), step, templates, start = (
+        recording.window,
+        recording.step,
+        recording.templates,
+        recording.start,
+    )
 
     def run() -> Array:
         path = [start.tolist()]
-        for frame in footage.frames:
+        for frame in recording.frames:
             found = []
             for template, (r, c) in zip(templates, path[-1], strict=True):
                 top, left = max(r - step, 0), max(c - step, 0)
@@ -93,26 +98,26 @@ def local_loop(footage: Footage) -> Callable[[], Array]:
     return run
 
 
-def accuracy_rows(footage: Footage) -> Iterator[list[object]]:
+def accuracy_rows(recording: Recording) -> Iterator[list[object]]:
     """A hop is a step that differs from the reference's by over 3."""
-    ways = {"track": recorded(footage), "track, adapt=0.1": recorded(footage, adapt=0.1)}
-    ways |= {"Tracker": live(footage), "Tracker, adapt=0.1": live(footage, adapt=0.1)}
-    for name, run in (ways | {"OpenCV's loop": local_loop(footage)}).items():
-        error = run() - footage.paths
+    ways = {"track": recorded(recording), "track, adapt=0.1": recorded(recording, adapt=0.1)}
+    ways |= {"Tracker": live(recording), "Tracker, adapt=0.1": live(recording, adapt=0.1)}
+    for name, run in (ways | {"OpenCV's loop": local_loop(recording)}).items():
+        error = run() - recording.paths
         hops = (np.linalg.norm(np.diff(error, axis=0), axis=-1) > 3).any(axis=0)
-        off = np.linalg.norm(error, axis=-1) > footage.tolerance
+        off = np.linalg.norm(error, axis=-1) > recording.tolerance
         shares = f"{off.mean():.1%}", f"{np.isnan(error).mean():.1%}"
-        yield [footage.name, name, f"{hops.sum()} of {len(hops)}", *shares]
+        yield [recording.name, name, f"{hops.sum()} of {len(hops)}", *shares]
 
 
-def drift_row(footage: Footage) -> list[object]:
+def drift_row(recording: Recording) -> list[object]:
     """Thirty frames, played to and fro eight times with fresh noise."""
     order = np.r_[np.tile(np.r_[0:29, 29:0:-1], 8), 0]
-    frames = footage.frames[order].astype(np.float32)
+    frames = recording.frames[order].astype(np.float32)
     frames += 2 * np.random.default_rng(0).standard_normal(frames.shape, np.float32)
-    ends = [way(footage._replace(frames=frames))()[-1] for way in (recorded, live)]
-    home = [np.linalg.norm(end - footage.start, axis=-1) < 0.5 for end in ends]
-    return [footage.name, *(f"{flags.mean():.0%}" for flags in home)]
+    ends = [way(recording._replace(frames=frames))()[-1] for way in (recorded, live)]
+    home = [np.linalg.norm(end - recording.start, axis=-1) < 0.5 for end in ends]
+    return [recording.name, *(f"{flags.mean():.0%}" for flags in home)]
 
 
 def coin_rows() -> Iterator[list[object]]:
@@ -123,14 +128,14 @@ def coin_rows() -> Iterator[list[object]]:
     frames = np.array([coins()[90:170, c : c + 130] for c in columns], np.float32)
     frames += 3 * np.random.default_rng(0).standard_normal(frames.shape, np.float32)
     path = np.stack([12 + 0 * columns, 22 - columns], axis=1)[:, None]
-    footage, in_view = Footage("coins", frames, path, (46, 46), 4, 1), path[:, 0, 1] >= 0
+    recording, in_view = Recording("coins", frames, path, (46, 46), 4, 1), path[:, 0, 1] >= 0
     for name, way in {"track": recorded, "Tracker": live, "OpenCV's loop": local_loop}.items():
-        error = np.linalg.norm(way(footage)() - path, axis=-1)[:, 0]
+        error = np.linalg.norm(way(recording)() - path, axis=-1)[:, 0]
         yield [name, (error > 1).sum(), f"{(error <= 1).sum()} of {in_view.sum()}"]
 
 
-def local_rows(footage: Footage, threads: list[int], seconds: float) -> Iterator[list[object]]:
-    def kept_to_path(run: Callable[[], Array], part: Footage) -> Callable[[], None]:
+def local_rows(recording: Recording, threads: list[int], seconds: float) -> Iterator[list[object]]:
+    def kept_to_path(run: Callable[[], Array], part: Recording) -> Callable[[], None]:
         def call() -> None:
             if (np.linalg.norm(run() - part.paths, axis=-1) <= part.tolerance).mean() < 0.9:
                 raise AssertionError(f"a timed call left the paths of {part.name}")
@@ -138,8 +143,8 @@ def local_rows(footage: Footage, threads: list[int], seconds: float) -> Iterator
         return call
 
     cv2.setNumThreads(1)
-    for count in sorted({1, min(footage.paths.shape[1], 50)}):
-        part, calls = footage.some(count), {}
+    for count in sorted({1, min(recording.paths.shape[1], 50)}):
+        part, calls = recording.some(count), {}
         for n in threads if count > 1 else [1]:
             calls["track", n] = recorded(part, workers=n)
             calls["track, adapt=0.1", n] = recorded(part, workers=n, adapt=0.1)
@@ -151,14 +156,14 @@ def local_rows(footage: Footage, threads: list[int], seconds: float) -> Iterator
             yield [part.name, count, name, n, *each, f"{peer / own:.1f}x"]
 
 
-class Sequence(NamedTuple):
+class Panning(NamedTuple):
     name: str
     frames: Array
     template: Array
     path: Array
 
 
-def panning(name: str, image: Array, corner: tuple[int, int], length: int) -> Sequence:
+def panning(name: str, image: Array, corner: tuple[int, int], length: int) -> Panning:
     """`image` swaying by whole pixels, with fresh noise in each frame, and a 54 x 48 template."""
     rng, phase = np.random.default_rng(0), np.arange(length) * 0.11
     shifts = np.rint(np.stack([25 * np.sin(phase), 15 * np.sin(1.7 * phase)], axis=1)).astype(int)
@@ -166,10 +171,10 @@ def panning(name: str, image: Array, corner: tuple[int, int], length: int) -> Se
     for frame, shift in zip(frames, shifts, strict=True):
         frame[...] = np.clip(np.roll(image, shift, (0, 1)) + rng.normal(0, 2, image.shape), 0, 255)
     template = image[corner[0] : corner[0] + 54, corner[1] : corner[1] + 48]
-    return Sequence(name, frames, template, shifts + corner)
+    return Panning(name, frames, template, shifts + corner)
 
 
-def slice_or_photograph(length: int) -> Sequence:
+def slice_or_photograph(length: int) -> Panning:
     if folder := real_data():
         image = np.loadtxt(folder / "kaso2018" / "image1.dat", np.float32)
         return panning("MRI, 512 x 512 float32", image, (249, 307), length)
@@ -178,7 +183,7 @@ def slice_or_photograph(length: int) -> Sequence:
     return panning("photograph, 512 x 512 float32", camera().astype(np.float32), (130, 230), length)
 
 
-def video(length: int) -> Sequence:
+def video(length: int) -> Panning:
     from skimage.data import astronaut
 
     image = cv2.resize(astronaut()[..., 1], (1920, 1080), interpolation=cv2.INTER_CUBIC)
@@ -189,7 +194,7 @@ def opencv_match(template: Array, frame: Array) -> tuple[int, ...]:
     return tuple(cv2.minMaxLoc(cv2.matchTemplate(frame, template, cv2.TM_CCOEFF_NORMED))[3][::-1])
 
 
-def checked(sequence: Sequence, name: str, run: Callable[[], Any]) -> Callable[[], None]:
+def checked(sequence: Panning, name: str, run: Callable[[], Any]) -> Callable[[], None]:
     def call() -> None:
         if not abs(np.asarray(run()) - sequence.path).max() < 0.5:
             raise AssertionError(f"{name} left the true path of {sequence.name}")
@@ -197,7 +202,7 @@ def checked(sequence: Sequence, name: str, run: Callable[[], Any]) -> Callable[[
     return call
 
 
-def whole_frame_rows(sequence: Sequence, threads: int, seconds: float) -> Iterator[list[object]]:
+def whole_frame_rows(sequence: Panning, threads: int, seconds: float) -> Iterator[list[object]]:
     frames, match = sequence.frames, partial(opencv_match, sequence.template)
 
     def loop() -> list[tuple[int, ...]]:
@@ -239,25 +244,25 @@ def main() -> None:
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--seconds", type=float, default=1.0, help="for each group of rows")
     parser.add_argument("--only", choices=parts, nargs="+", default=parts)
-    arguments, real = parser.parse_args(), list(real_footage())
+    arguments, real = parser.parse_args(), list(real_recordings())
     threads, seconds = arguments.threads, arguments.seconds
     print(f"{processor()}, OpenCV {cv2.__version__}")
     if not real:
         print("The real sequences are absent, so their rows are left out: see GPUNCC_TEST_DATA.")
     if "accuracy" in arguments.only:
         header = ["sequence", "call", "targets that hop", "positions off", "lost"]
-        print_table(header, (row for footage in real for row in accuracy_rows(footage)))
+        print_table(header, (row for recording in real for row in accuracy_rows(recording)))
         header = ["to and fro: within 0.5 px of the start", "track", "Tracker"]
         print_table(header, map(drift_row, real[:2]))
         print_table(["off a coin and back", "wrong positions", "found in view"], coin_rows())
     sequences = [] if arguments.only == ["accuracy"] else [slice_or_photograph(96), video(24)]
     if "local" in arguments.only:
         made = [
-            Footage(s.name, s.frames, s.path[:, None], (54, 48), MAX_STEP, 0.5) for s in sequences
+            Recording(s.name, s.frames, s.path[:, None], (54, 48), MAX_STEP, 0.5) for s in sequences
         ]
         print_table(
             ["sequence", "targets", "call", "threads", "µs a target and frame", "OpenCV", "ratio"],
-            (row for footage in real + made for row in local_rows(footage, threads, seconds)),
+            (row for recording in real + made for row in local_rows(recording, threads, seconds)),
         )
     if "whole" in arguments.only:
         print("\nWith threads, OpenCV's time is the better of its own and a pool's over frames.")

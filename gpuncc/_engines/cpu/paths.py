@@ -138,11 +138,8 @@ def _kernel(body: Callable[..., Any], *variant: Any) -> Callable[[Any, int], int
 
 def _ancestors(pointer_dtype: str, words: Pointer, ends: Value) -> Value:
     call, kind = jit.unpack(_Ancestors, words), jit.kind_of(pointer_dtype)
-    live, seen, count = (
-        Pointer.to(call.live, kind),
-        Pointer.to(call.seen, U8),
-        jit.Variable(ends),
-    )
+    live, seen = Pointer.to(call.live, kind), Pointer.to(call.seen, U8)
+    count = jit.Variable(ends)
     for back in loop(call.frames):
         pointers = Pointer.to(call.pointers, kind) + (call.frames - 1 - back) * call.windows
         before = count.get()

@@ -73,10 +73,7 @@ class PortableResampler:
 
     def filter(self, frames: Array, taps: Filter, shape: Shape, out: Array | None = None) -> Array:
         xp, place, ndim = self._xp, self._place, len(shape)
-        extent, may_have_holes = (
-            frames.shape[2:],
-            self._place.numpy_dtype(frames.dtype).kind in "fc",
-        )
+        extent, may_have_holes = frames.shape[2:], place.numpy_dtype(frames.dtype).kind in "fc"
 
         def piece(some: slice, slabs: slice) -> Array:
             def own(array: Array) -> Array:

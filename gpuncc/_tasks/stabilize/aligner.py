@@ -8,9 +8,8 @@ from gpuncc._backend import HOST, Array, Place
 from gpuncc._backend.cache import Cache
 from gpuncc._math.standardise import standardise
 from gpuncc._tasks.stabilize.filters import highpassed, moved, picked
-from gpuncc._tasks.stabilize.peak import Numbers
 from gpuncc._tasks.stabilize.search import Shifts, ShiftSearch
-from gpuncc._tasks.stabilize.settings import Reach, StabilizeOptions
+from gpuncc._tasks.stabilize.settings import Numbers, Reach, StabilizeOptions
 from gpuncc._tasks.stabilize.spikes import without_spikes
 
 

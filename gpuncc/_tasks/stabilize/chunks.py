@@ -10,9 +10,8 @@ from gpuncc._backend.source import readable_dtype
 from gpuncc._plan.job import working_precision
 from gpuncc._tasks.stabilize.aligner import Aligner
 from gpuncc._tasks.stabilize.filters import moved
-from gpuncc._tasks.stabilize.peak import Numbers
 from gpuncc._tasks.stabilize.reference import prepare
-from gpuncc._tasks.stabilize.settings import StabilizeOptions
+from gpuncc._tasks.stabilize.settings import Numbers, StabilizeOptions
 
 
 def place_of_work(stack: Source, settings: StabilizeOptions) -> Place:
@@ -26,6 +25,7 @@ def aligner_for(
     place = place_of_work(stack, settings)
     with place.active():
         given = None if reference is None else settings.read(reference, slice(0, 1), place)
+        # The sample has no name here, so that `prepare` can free it.
         return prepare(
             place.xp.concat([settings.read(stack, slice(n, n + 1), place) for n in numbers]),
             given,

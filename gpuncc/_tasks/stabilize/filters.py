@@ -9,13 +9,12 @@ import numpy as np
 from gpuncc._backend import Array, Place
 from gpuncc._engines import engine_for
 from gpuncc._engines.interface.resample import Filter, ResampleProblem, gaussian, shifting
-
-Taps = np.ndarray[Any, Any]
+from gpuncc._tasks.stabilize.settings import Numbers
 
 
 def moved(
     frames: Array,
-    shift: np.ndarray[Any, Any],
+    shift: Numbers,
     dtype: np.dtype[Any],
     workers: int,
     fill: complex | None = None,
@@ -30,7 +29,7 @@ def moved(
 
 
 def convolved(
-    frames: Array, kernels: Sequence[Taps], workers: int, *, valid: bool = False
+    frames: Array, kernels: Sequence[Numbers], workers: int, *, valid: bool = False
 ) -> Array:
     """Through an odd number of taps on each axis, as floats: whole, or only where they all fit."""
     place, ndim = Place.of(frames), len(kernels)
@@ -57,7 +56,7 @@ def highpassed(frames: Array, sigmas: Sequence[float], dtype: np.dtype[Any], wor
     return detail
 
 
-def picked(frames: Array, numbers: np.ndarray[Any, Any]) -> Array:
+def picked(frames: Array, numbers: Numbers) -> Array:
     """The frames with these ascending numbers."""
     place = Place.of(frames)
     is_all = len(numbers) == frames.shape[0]

@@ -18,9 +18,8 @@ from gpuncc._tasks.stabilize.chunks import (
     place_of_work,
     score_dtype,
 )
-from gpuncc._tasks.stabilize.peak import Numbers
 from gpuncc._tasks.stabilize.reference import sampled
-from gpuncc._tasks.stabilize.settings import StabilizeOptions
+from gpuncc._tasks.stabilize.settings import Numbers, StabilizeOptions
 
 
 def lazy_stabilize(frames: da.Array, reference: Any, settings: StabilizeOptions) -> Stabilized:
@@ -32,7 +31,7 @@ def lazy_stabilize(frames: da.Array, reference: Any, settings: StabilizeOptions)
     if any(len(chunks) > 1 for chunks in frames.chunks[1:]):
         frames = frames.rechunk({0: "auto"} | dict.fromkeys(range(1, frames.ndim), -1))
     if isinstance(reference, Source):
-        reference = _portable(reference)
+        reference = _on_host(reference)
     numbers = sampled(len(frames), settings, HOST, builds=reference is None)
     aligner = delayed(_prepare, pure=True)(frames[numbers], reference, settings)
     meta, ndim = frames._meta, len(settings.shape)
@@ -41,11 +40,7 @@ def lazy_stabilize(frames: da.Array, reference: Any, settings: StabilizeOptions)
         found = delayed(_measure, pure=True)(block, aligner, settings)
         shift, score = (delayed(getitem, pure=True)(found, k) for k in (0, 1))
         parts = (
-            (
-                delayed(_correct, pure=True)(block, shift, settings),
-                frames.shape[1:],
-                frames.dtype,
-            ),
+            (delayed(_correct, pure=True)(block, shift, settings), frames.shape[1:], frames.dtype),
             (shift, (ndim,), np.float64),
             (score, (), score_dtype(settings)),
         )
@@ -60,26 +55,22 @@ def lazy_stabilize(frames: da.Array, reference: Any, settings: StabilizeOptions)
     return Stabilized(corrected, shift, score, da.isnan(shift[:, 0]))
 
 
-def _portable(reference: Source) -> Numbers:
+def _on_host(reference: Source) -> Numbers:
     values = HOST.put(reference.read())
     return values if reference.missing is None else np.ma.array(values, mask=reference.missing)
 
 
 def _prepare(sample: Array, reference: Array | None, settings: StabilizeOptions) -> Aligner:
-    stack, given = (
-        adopt(sample, "frames"),
-        None if reference is None else adopt(reference, "reference"),
-    )
+    stack = adopt(sample, "frames")
+    given = None if reference is None else adopt(reference, "reference")
     return aligner_for(stack, list(range(stack.shape[0])), given, settings)
 
 
 def _measure(block: Array, aligner: Aligner, settings: StabilizeOptions) -> list[Array]:
     stack = adopt(block, "frames")
     place = place_of_work(stack, settings)
-    shift, score = (
-        np.empty((len(block), len(settings.shape))),
-        np.empty(len(block), score_dtype(settings)),
-    )
+    shift = np.empty((len(block), len(settings.shape)))
+    score = np.empty(len(block), score_dtype(settings))
     with place.active():
         for span in settings.spans(len(block), place):
             shift[span], score[span] = measure(settings.read(stack, span, place), aligner, settings)

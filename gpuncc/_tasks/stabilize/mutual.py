@@ -8,9 +8,8 @@ from gpuncc._backend import HOST, Array, Place
 from gpuncc._math.standardise import standardise
 from gpuncc._tasks.stabilize.aligner import Aligner
 from gpuncc._tasks.stabilize.filters import moved, picked
-from gpuncc._tasks.stabilize.peak import Numbers
 from gpuncc._tasks.stabilize.search import Shifts
-from gpuncc._tasks.stabilize.settings import StabilizeOptions
+from gpuncc._tasks.stabilize.settings import Numbers, StabilizeOptions
 
 # The most rounds of matching with means, and the change in samples that ends them.
 _ROUNDS, _SETTLED = 4, 0.1
@@ -34,9 +33,8 @@ def mutual_shifts(sample: Array, settings: StabilizeOptions, *, rough: bool = Fa
     shift, halves = found.shift.copy(), [np.arange(k, len(found.sure), 2) for k in (0, 1)]
     # Faint matches with one noisy frame are made again, with the mean of the other half of the
     # sample. In a mean that holds it, a frame's own noise would keep it where it is.
-    for _ in range(
-        _ROUNDS if np.median(found.sharpness * found.sure) < _CLEAN and not rough else 0
-    ):
+    is_noisy = np.median(found.sharpness * found.sure) < _CLEAN
+    for _ in range(_ROUNDS if is_noisy and not rough else 0):
         before = shift.copy()
         for own, others in (halves, halves[::-1]):
             if own.size and not np.isnan(shift[others]).all():

@@ -14,8 +14,7 @@ import numpy as np
 from gpuncc._backend import HOST, Array, Place
 from gpuncc._tasks.stabilize.filters import picked
 from gpuncc._tasks.stabilize.mutual import aligned_mean, mutual_shifts, present_mean
-from gpuncc._tasks.stabilize.peak import Numbers
-from gpuncc._tasks.stabilize.settings import StabilizeOptions
+from gpuncc._tasks.stabilize.settings import Numbers, StabilizeOptions
 
 # With fewer frames, a pattern would be mostly their noise. A shorter axis has too few frequencies.
 _LEAST_FRAMES, _LEAST_LENGTH = 6, 16
@@ -23,13 +22,13 @@ _LEAST_FRAMES, _LEAST_LENGTH = 6, 16
 _FREQUENCIES, _STEPS, _SETTLED = 1024, 12, 0.005
 # Free shifts are believed if they take this share off the misfit of a search's. In noise alone,
 # with 8 frames and all the frequencies, they take off up to 0.05.
-_CLEARLY = 0.07
+_LEAST_DROP = 0.07
 # Cells that flash in turn look like one that leaps. So shifts of this share of a frame must leave
 # no more than this share of the change unexplained.
-_LEAP, _MOSTLY = 1 / 20, 0.35
+_LEAP, _LEAP_MISFIT = 1 / 20, 0.35
 # Shading shortens shifts and hardly raises the misfit. That shows where they are at least this
 # long, and leave no more than this share unexplained.
-_AMPLE, _LARGELY = 0.5, 0.55
+_SHADED_SHIFT, _SHADED_MISFIT = 0.5, 0.55
 # Where motion changes less than this share of a frequency's energy, it goes with the pattern.
 _UNMOVED = 0.01
 # Contrast varies by less than this just as details pass in and out of view.
@@ -90,16 +89,16 @@ def free_shifts(sample: Array, found: Numbers, settings: StabilizeOptions) -> Fr
     misfit, best = min(map(spectra.fitted, starts), key=lambda fit: fit[0])
     # Any change in a still scene looks like tiny shifts, so their size must matter to the fit too.
     shrunk = best * np.minimum(given.std(axis=0) / np.maximum(best.std(axis=0), 1e-6), 1)
-    taken = 1 - misfit / min(spectra.step(shift)[0] for shift in (given, shrunk))
-    chance, left = (
-        np.sqrt(8 / min(len(known), 8) * _FREQUENCIES / spectra.size),
-        misfit / spectra.energy,
-    )
+    drop = 1 - misfit / min(spectra.step(shift)[0] for shift in (given, shrunk))
+    chance = np.sqrt(8 / min(len(known), 8) * _FREQUENCIES / spectra.size)
+    left = misfit / spectra.energy
     if extent(best - given) > _LEAP * np.median(settings.shape):
-        is_sound = taken > _CLEARLY * chance and left < _MOSTLY
+        is_sound = drop > _LEAST_DROP * chance and left < _LEAP_MISFIT
     else:
-        is_clear = extent(given) > _AMPLE and left < _LARGELY and taken > 0.003 * chance**2
-        is_sound = is_clear or taken > _CLEARLY * chance
+        is_clear = (
+            extent(given) > _SHADED_SHIFT and left < _SHADED_MISFIT and drop > 0.003 * chance**2
+        )
+        is_sound = is_clear or drop > _LEAST_DROP * chance
     shift, was_pulled = np.full_like(found, np.nan), bool(is_sound and shortfall(given, best))
     shift[known] = found[known]
     if was_pulled:
@@ -177,10 +176,8 @@ class _Spectra:
         values, k = values.reshape(len(values), -1), 2 * np.pi * cycles.T / np.take(shape, axes)
         # The lowest frequencies are those of the taper, and of changes in the lighting.
         squares = (k * k).sum(axis=1) * (abs(cycles).max(axis=0) > 2)
-        change, most = (
-            values.var(axis=0) * squares * np.exp(-2 * squares),
-            min(_FREQUENCIES, len(k)),
-        )
+        change = values.var(axis=0) * squares * np.exp(-2 * squares)
+        most = min(_FREQUENCIES, len(k))
         chosen = np.argpartition(change, -most)[-most:]
         values = values[:, chosen] * np.sqrt(squares[chosen])
         # Frames may fade or flicker.

@@ -5,14 +5,13 @@ by a few hundredths of a sample, and a sextic by a few thousandths.
 """
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 
-RADIUS = 3
-_ROUNDS = 5
+from gpuncc._tasks.stabilize.settings import Numbers
 
-Numbers = np.ndarray[Any, Any]
+# The scores each way from the peak that give the sextic, and the steps of Newton's method.
+RADIUS, _ROUNDS = 3, 5
 
 
 def polynomial_top(around: Numbers, radius: Numbers) -> tuple[Numbers, Numbers]:

@@ -16,8 +16,7 @@ from gpuncc._tasks.stabilize.pattern import (
     shortfall,
     without_pattern,
 )
-from gpuncc._tasks.stabilize.peak import Numbers
-from gpuncc._tasks.stabilize.settings import Reach, StabilizeOptions
+from gpuncc._tasks.stabilize.settings import Numbers, Reach, StabilizeOptions, usual_highpass
 from gpuncc._tasks.stabilize.spikes import without_spikes
 
 # Frames in the sample, which builds a reference or only shows the range of the motion.
@@ -40,6 +39,7 @@ def prepare(sample: Array, reference: Array | None, settings: StabilizeOptions) 
     if (rest := without_spikes(sample, form)) is not sample:
         settings = replace(settings, keeps_points=_has_points(sample, rest, settings))
         form = form if settings.keeps_points else filtered(rest, settings)
+    # These are copies of many frames, so only one of them is kept.
     sample = form
     del form, rest
     reference = None if reference is None else matched_form(reference, settings)[0, ...]
@@ -76,10 +76,8 @@ def prepare(sample: Array, reference: Array | None, settings: StabilizeOptions) 
 def _has_points(sample: Array, rest: Array, settings: StabilizeOptions) -> bool:
     """Whether the spikes that `rest` lacks move with the scene, as stars do, or are all of it."""
     place, count = Place.of(sample), sample.shape[0]
-    dtype, shift = (
-        place.dtype(settings.work_dtype),
-        mutual_shifts(filtered(rest, settings), settings),
-    )
+    dtype = place.dtype(settings.work_dtype)
+    shift = mutual_shifts(filtered(rest, settings), settings)
     if 2 * (known := int(np.isfinite(shift[:, 0]).sum())) > count:
         points = place.put(sample, dtype) - place.put(rest, dtype)
         moving, still = (energy(aligned_mean(points, s, settings)) for s in (shift, 0 * shift))
@@ -100,7 +98,7 @@ def _from_median(shift: Numbers) -> Numbers:
 
 
 def _warn_of_pull(pull: float, settings: StabilizeOptions) -> None:
-    remedy = f"pass highpass, such as {max(4, round(max(settings.shape) / 64))}"
+    remedy = f"pass highpass, such as {round(usual_highpass(settings.shape))}"
     if settings.highpass is not None:
         remedy = "highpass does not remove it all, so divide by a flat field first"
     warn_caller(

@@ -23,8 +23,8 @@ from gpuncc._math.peaks import NO_SCORE
 from gpuncc._plan.frames import Frames
 from gpuncc._plan.template import prepare_template
 from gpuncc._tasks.stabilize.filters import convolved, picked
-from gpuncc._tasks.stabilize.peak import RADIUS, Numbers, polynomial_top
-from gpuncc._tasks.stabilize.settings import Reach, StabilizeOptions
+from gpuncc._tasks.stabilize.peak import RADIUS, polynomial_top
+from gpuncc._tasks.stabilize.settings import Numbers, Reach, StabilizeOptions
 
 # Maps are smoothed by a Gaussian this wide. On noisy scenes of many kinds, the best is from 1 to 2.
 _SIGMA = 1.3

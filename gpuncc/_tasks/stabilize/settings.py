@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from math import isinf, prod
 from numbers import Number
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from gpuncc._plan.arguments import per_axis
 from gpuncc._plan.options import WindowKeywords, parse_options
 from gpuncc._plan.template import channels_first
 
+# An array on the host.
+Numbers: TypeAlias = np.ndarray[Any, Any]
 # How far a frame may be from the reference, on each axis.
 Reach = tuple[float, ...]
 
@@ -45,7 +47,7 @@ class StabilizeOptions:
     max_shift: Reach | None
     highpass: tuple[float, ...] | None
     fill: complex | None
-    mask: np.ndarray[Any, Any] | None
+    mask: Numbers | None
     options: Options
     keeps_points: bool = False
 
@@ -67,7 +69,7 @@ class StabilizeOptions:
                     "it must be under half their size"
                 )
         if isinstance(highpass, bool):
-            highpass = max(4.0, max(shape) / 64) if highpass else None
+            highpass = usual_highpass(shape) if highpass else None
         if highpass is not None:
             highpass = per_axis("highpass", highpass, len(shape), is_size=True)
         fill, mask = _fill(given.get("fill"), dtype), _mask(given.get("mask"), shape)
@@ -126,6 +128,11 @@ class StabilizeOptions:
         )
 
 
+def usual_highpass(shape: Shape) -> float:
+    """A σ to try if the size of the details is not known."""
+    return max(4.0, max(shape) / 64)
+
+
 def _frame_shape(stack: Shape, options: Options) -> tuple[Shape, int]:
     shape, channels, axis = list(stack[1:]), 1, options.channel_axis
     if axis is not None and len(shape) >= -axis:
@@ -156,7 +163,7 @@ def _fill(fill: Any, dtype: np.dtype[Any]) -> complex | None:
     return number if dtype.kind == "c" else number.real
 
 
-def _mask(mask: Any, shape: Shape) -> np.ndarray[Any, Any] | None:
+def _mask(mask: Any, shape: Shape) -> Numbers | None:
     if mask is None:
         return None
     source = adopt(mask, "mask")

@@ -8,7 +8,7 @@ from math import prod
 import numpy as np
 
 from gpuncc._backend import Array, Place
-from gpuncc._tasks.stabilize.peak import Numbers
+from gpuncc._tasks.stabilize.settings import Numbers
 
 # A frame's usual step is the largest difference between near samples in a typical run of this many.
 _RUN = 256

@@ -6,7 +6,7 @@ are followed from frame to frame, and the target is a peak that is none of them,
 where the target could be. After it has left the frame, that is where the scene has carried it.
 """
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,9 +96,6 @@ class Absence:
         ahead = place + 2 * notes["velocity"]
         left = bool(((ahead < 0) | (ahead >= scene.geometry.map_shape)).any())
         return Absence(looks, bars, alone, alone, np.empty((0, len(place))), place, left, 0 * place)
-
-    def state(self) -> dict[str, Any]:
-        return asdict(self)
 
     def judge(
         self, scene: SceneSearch, k: int, frame: Clip, notes: Array, row: Array, limited: bool

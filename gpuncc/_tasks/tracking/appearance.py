@@ -35,17 +35,13 @@ class AdaptingTemplates:
 
     def __init__(self, settings: TrackOptions, geometry: TrackGeometry) -> None:
         self._settings, self._geometry = settings, geometry
-        self.search = self._first = ClipSearch(settings.template, settings.options)
+        self.search = self._first = ClipSearch(settings)
         if not settings.adapt:
             return
-        template, ndim = settings.template, len(geometry.window)
         self._level = np.full(geometry.targets, UNKNOWN_SCORE)
-        self._values = geometry.each(template, template.values, ndim + 1).astype(
-            np.result_type(template.dtype, np.float64)
-        )
-        self._weights = np.ones((geometry.targets, *geometry.window))
-        if template.weights is not None:
-            self._weights = geometry.each(template, template.weights, ndim)
+        values, weights = geometry.per_target(settings.template)
+        self._values = values.astype(np.result_type(values, np.float64))
+        self._weights = np.broadcast_to(weights, (geometry.targets, *geometry.window))
         # Samples that do not count may hold anything.
         self._values *= self._weights[:, None] > 0
         self._snapshots, self._snapshot_search = self._values.copy(), self._first
@@ -123,7 +119,7 @@ class AdaptingTemplates:
             batch=geometry.batch,
             dtype=dtype,
         )
-        return ClipSearch(template, self._settings.options)
+        return ClipSearch(self._settings, template)
 
 
 def _patch(clip: Clip, geometry: TrackGeometry, target: int, position: Array) -> Array:

@@ -55,11 +55,9 @@ class Clip(NamedTuple):
 
     def on_host(self) -> "Clip":
         """A copy."""
-        arrays = (None if x is None else np.array(self.place.to_host(x)) for x in self[:2])
-        return Clip.of_host(*arrays)
-
-    @staticmethod
-    def of_host(samples: Array, present: Array | None = None) -> "Clip":
+        samples, present = (
+            None if x is None else np.array(self.place.to_host(x)) for x in self[:2]
+        )
         return Clip(samples, present, HOST)
 
     def patch(self, target: Shape, searched: list[slice]) -> Array:
@@ -121,11 +119,23 @@ class TrackGeometry:
                 "register whole frames"
             )
 
-    def each(self, template: Template, array: Array, rank: int) -> Array:
-        """A template's array with `rank` axes of its own, on the host, as (targets, ...)."""
-        array = template.place.to_host(array)
-        own = array.shape[-rank:]
-        return np.broadcast_to(array, self.batch + own).reshape(self.targets, *own)
+    def per_target(self, template: Template) -> tuple[Array, Array]:
+        """Copies on the host: values (targets, C, *window), and weights (targets or 1, *window).
+
+        A template that has no score has weights of 0.
+        """
+
+        def each(array: Array, own: Shape) -> Array:
+            spread = np.empty(self.batch + own, template.place.numpy_dtype(array.dtype))
+            spread[...] = template.place.to_host(array)
+            return spread.reshape(self.targets, *own)
+
+        weights = np.ones((1, *self.window))
+        if template.weights is not None:
+            weights = each(template.weights, self.window)
+        if template.broken is not None:
+            weights = weights * ~each(template.broken, ()).reshape(-1, *[1] * len(self.window))
+        return each(template.values, (template.channels, *self.window)), weights
 
     def clip(self, frames: Frames) -> Clip:
         """`frames` has one more axis in front than the frame that this geometry was made for."""
@@ -133,7 +143,7 @@ class TrackGeometry:
         chunk, place = reader.read(frames, box), frames.samples.place
         length = frames.samples.shape[0]
         samples, present = (
-            None if x is None else place.xp.reshape(x, (length, *self._own, *x.shape[2:]))
+            None if x is None else place.reshape(x, (length, *self._own, *x.shape[2:]))
             for x in (chunk.frames, chunk.present)
         )
         return Clip(samples, present, place)
@@ -147,7 +157,7 @@ class TrackGeometry:
                 f"start has shape {start.shape}, but must have shape {(ndim,)}"
                 + (f", or {shape} for one position each" if self.batch else "")
             )
-        index = np.floor(np.broadcast_to(start, shape) + self.before + 0.5).reshape(-1, ndim)
+        index = np.floor(start + self.before + np.full(shape, 0.5)).reshape(-1, ndim)
         if ((index < 0) | (index >= self.map_shape)).any():
             last = np.subtract(self.map_shape, self.before) - 1
             raise ValueError(

@@ -1,5 +1,6 @@
 """Targets that are known by where they start, taken through frames by the operation `follow`."""
 
+from dataclasses import asdict
 from functools import partial
 from math import prod, sqrt
 from typing import Any
@@ -19,7 +20,6 @@ from gpuncc._engines.interface.follow import (
     widened,
 )
 from gpuncc._math.following.records import ADAPTED, RECENT, Limits, Order, Outcome
-from gpuncc._plan.job import working_precision
 from gpuncc._tasks.tracking.absence import Absence, SeenFrame
 from gpuncc._tasks.tracking.clip import Clip, TrackGeometry
 from gpuncc._tasks.tracking.scene import SceneSearch
@@ -49,19 +49,11 @@ class Following:
     ) -> None:
         self._settings, self._geometry, self._live = settings, geometry, live
         self._identified, self.frames = start is not None, 0
-        template, ndim = settings.template, len(geometry.window)
-        values = geometry.each(template, template.values, ndim + 1)
-        weights = np.ones((1, *geometry.window))
-        if template.weights is not None:
-            weights = geometry.each(template, template.weights, ndim)
-        if template.broken is not None:
-            weights = weights * ~geometry.each(
-                template, template.broken[(..., *[None] * ndim)], ndim
-            )
+        values, weights = geometry.per_target(settings.template)
         self._templates = padded(unit_looks(values, weights > 0, settings.options.demean))
         self._weights, self._limits = padded(weights), self._limits_for(prod(values.shape[1:]))
 
-        index = np.zeros((1, ndim)) if start is None else geometry.windows_at(start)
+        index = np.zeros((1, weights.ndim - 1)) if start is None else geometry.windows_at(start)
         self.targets = Targets.unseen(self._templates, index, self._limits.chance)
         self.targets.notes["absent"] = start is None
         self._absences: dict[int, Absence] = {}
@@ -85,10 +77,10 @@ class Following:
         except BaseException:
             # A live caller may go on, and targets that were through must not skip the next frame.
             self.targets.notes["frame"], self.targets.notes["order"] = self.frames, Order.NONE
-            self._scene.strays.clear()
+            self._scene.poor_matches.clear()
             raise
         if not self._identified:
-            self._report_strays(rows)
+            self._report_poor_matches(rows)
         self.frames += len(rows)
         # A live frame must be copied, which only the first is worth.
         if not self._live:
@@ -101,7 +93,7 @@ class Following:
         which = np.nonzero((rows["outcome"] == Outcome.FOUND) & (rows["anchored"] > 0))
         place, batch = clip.place, np.array(self._geometry.indices, np.int64)[which[1]]
         index, position = rows["index"][which].astype(np.int64), rows["position"][which]
-        search = ClipSearch(self._settings.template, self._settings.options)
+        search = ClipSearch(self._settings)
         arrays = map(place.put, (index, position, np.column_stack([which[0], batch])))
         rows["position"][which] = place.to_host(search.refine(clip, *arrays))
 
@@ -112,7 +104,7 @@ class Following:
         return {
             "notes": {name: notes[name].copy() for name in notes.dtype.names},
             "looks": looks[..., : self._geometry.window[-1]].copy(),
-            "absences": {k: absence.state() for k, absence in self._absences.items()},
+            "absences": {k: asdict(absence) for k, absence in self._absences.items()},
             "earlier": earlier and (*earlier.frame[:2], earlier.index, earlier.found),
             "scene": self._scene.state(),
         }
@@ -125,7 +117,7 @@ class Following:
         self._absences = {k: Absence(**fields) for k, fields in state["absences"].items()}
         if state["earlier"] is not None:
             samples, present, *rest = state["earlier"]
-            self._earlier = SeenFrame(Clip.of_host(samples, present), *rest)
+            self._earlier = SeenFrame(Clip(samples, present, HOST), *rest)
         self._scene.restore(state["scene"])
 
     def _limits_for(self, samples: int) -> Limits:
@@ -162,13 +154,13 @@ class Following:
             options=options,
             place=place,
             frame_dtype=dtype,
-            precision=working_precision(options, dtype, self._settings.template.dtype),
+            precision=self._settings.precision(dtype),
             workers=options.workers or usable_cores(),
             scorer=partial(engine_for, "scores", HOST, portable=options.method != "auto"),
         )
-        portable = (
-            options.method != "auto" or not len(notes) or options.device == "cpu" != place.name
-        )
+        # The portable engine works on the host, wherever the frames are.
+        on_host = options.device == "cpu" and place is not HOST
+        portable = on_host or options.method != "auto" or not len(notes)
         follower: Follower = engine_for("follow", place, problem, portable=portable)
         self._followers[place.name, clip.samples.dtype] = follower
         return follower
@@ -196,10 +188,10 @@ class Following:
         if index is not None:
             notes["index"], notes["absent"] = index, 1
 
-    def _report_strays(self, rows: Array) -> None:
+    def _report_poor_matches(self, rows: Array) -> None:
         """A match that is too poor to follow is still the frame's best."""
-        while self._scene.strays:
-            k, (index, position, score) = self._scene.strays.popitem()
+        while self._scene.poor_matches:
+            k, (index, position, score) = self._scene.poor_matches.popitem()
             outcome = Outcome.FOUND if self._settings.is_found(score) else Outcome.MISSED
             rows[0, k] = score, score, outcome, 1, 1, index, position
 

@@ -8,16 +8,14 @@ from gpuncc._backend import HOST, Array, Shape, Source, adopt
 from gpuncc._engines.interface.options import Subpixel
 from gpuncc._match.search import Search
 from gpuncc._math.following.records import Outcome
-from gpuncc._plan.arguments import per_axis
 from gpuncc._plan.frames import Frames
-from gpuncc._plan.job import working_precision
 from gpuncc._plan.options import SearchKeywords
 from gpuncc._records import Match
 from gpuncc._tasks.stacks import stack_of_one
 from gpuncc._tasks.tracking.clip import Clip, TrackGeometry
 from gpuncc._tasks.tracking.following import Following
 from gpuncc._tasks.tracking.migration import from_unversioned
-from gpuncc._tasks.tracking.settings import TrackOptions, check_start
+from gpuncc._tasks.tracking.settings import STORED, TrackOptions, check_start
 
 _PICKLE_FORMAT = 1
 _FOUND = float(Outcome.FOUND)
@@ -78,10 +76,8 @@ class Tracker:
         **options: Unpack[SearchKeywords],
     ) -> None:
         self._settings = TrackOptions.parse(
-            template, start, max_step, min_score, adapt, subpixel, options
+            template, start, spacing, max_step, min_score, adapt, subpixel, options
         )
-        ndim = len(self._settings.template.window)
-        self._spacing = per_axis("spacing", 1 if spacing is None else spacing, ndim, is_size=True)
         self._mask = None if frame_mask is None else adopt(frame_mask, "frame_mask")
         self.reset(self._settings.start)
 
@@ -119,20 +115,17 @@ class Tracker:
         """The last frame's `Track.shift`, as a NumPy array. NaN where the target was not found."""
         if self._stream is None:
             raise ValueError("a tracker has no shift before its first frame; call update")
-        return self._stream.shift() * self._spacing
+        return self._stream.shift() * self._settings.spacing
 
     def __getstate__(self) -> dict[str, Any]:
         """Only numbers, strings and NumPy arrays, so that a pickle outlives the internals."""
         settings, stream, mask = self._settings, self._stream, self._mask
-        own = ("_settings", "_spacing", "_mask", "_start", "_stream")
+        own = ("_settings", "_mask", "_start", "_stream")
         return {
             "format": _PICKLE_FORMAT,
             "matcher": Search(settings.template, settings.options).state(),
-            "arguments": {
-                name: getattr(settings, name)
-                for name in ("max_step", "min_score", "adapt", "subpixel")
-            },
-            "spacing": self._spacing,
+            "arguments": {name: getattr(settings, name) for name in STORED},
+            "spacing": settings.spacing,
             "frame_mask": mask and _as_flags(mask),
             "start": self._start,
             "stream": stream and stream.state(),
@@ -145,14 +138,12 @@ class Tracker:
             raise ValueError(
                 f"this Tracker was pickled in format {state['format']} by a newer gpuncc; upgrade"
             )
-        search, mask, stream = (
-            Search.from_state(state["matcher"]),
-            state["frame_mask"],
-            state["stream"],
-        )
+        search = Search.from_state(state["matcher"])
+        mask, stream = state["frame_mask"], state["stream"]
         vars(self).update(state["attributes"])
-        self._settings = TrackOptions(search.template, search.options, None, **state["arguments"])
-        self._spacing = state["spacing"]
+        self._settings = TrackOptions(
+            search.template, search.options, None, state["spacing"], **state["arguments"]
+        )
         self._mask = None if mask is None else adopt(mask, "frame_mask")
         self._start, self._stream = state["start"], None
         if stream is not None:
@@ -203,9 +194,7 @@ class _LiveStream:
             )
         options, ndim = self._settings.options, len(self.geometry.window)
         clip = self.geometry.clip(Frames(stack_of_one(frame), mask))
-        self._precision = np.dtype(
-            working_precision(options, frame.dtype, self._settings.template.dtype)
-        )
+        self._precision = np.dtype(self._settings.precision(frame.dtype))
         self._viewed = frame.dtype if options.mode == "valid" and not frame.reading_copies else None
         channel: tuple[Any, ...] = (None, *[slice(None)] * ndim)
         if options.channel_axis is not None:
@@ -222,6 +211,7 @@ class _LiveStream:
             self._following.refine(clip, self._rows)
         position, index = self._position.copy(), self._index.astype(np.int64)
         found = np.asarray(self._outcome == _FOUND)
+        # For a few flags, this is much quicker than `not found.all()`.
         if b"\0" in found.tobytes():
             position[~found] = np.nan
             index = np.clip(index, 0, np.subtract(self.geometry.map_shape, 1))

@@ -12,6 +12,7 @@ from gpuncc._engines.interface.options import Options
 from gpuncc._match.search import Search
 from gpuncc._math.following.records import FIRST
 from gpuncc._plan.template import Template
+from gpuncc._tasks.tracking.settings import STORED
 
 
 def from_unversioned(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -19,11 +20,10 @@ def from_unversioned(attributes: dict[str, Any]) -> dict[str, Any]:
     attributes = dict(attributes)
     settings, start, stream = map(attributes.pop, ("_settings", "_start", "_stream"))
     template, options = Template(**vars(settings.template)), Options(**vars(settings.options))
-    names = ("max_step", "min_score", "adapt", "subpixel")
     return {
         "format": 1,
         "matcher": Search(template, options).state(),
-        "arguments": {name: getattr(settings, name) for name in names},
+        "arguments": {name: getattr(settings, name) for name in STORED},
         "spacing": (1.0,) * len(template.window),
         "frame_mask": None,
         "start": start,

@@ -17,10 +17,11 @@ from gpuncc._tasks.tracking.settings import TrackOptions
 
 # What is expected of a target whose usual score is not known yet.
 UNKNOWN_SCORE = 0.5
+# Rivals are compared in pairs, so their number is bounded.
 _MOST_PEAKS = 512
-# The scene's motion is that of the middle of the frame, up to this many samples of it.
-_SCENE_SAMPLES = 2**18
-_LEAST_SCENE_SCORE = 0.2
+# The scene's motion is that of the middle of the frame, up to this many samples of it. It counts as
+# unknown if that scores no more than this in the next frame.
+_SCENE_SAMPLES, _LEAST_SCENE_SCORE = 2**18, 0.2
 
 
 class SceneSearch:
@@ -28,7 +29,7 @@ class SceneSearch:
 
     Attributes
     ----------
-    strays
+    poor_matches
         The best matches that `adopt_best` has passed over, by target.
     """
 
@@ -36,11 +37,9 @@ class SceneSearch:
         self, settings: TrackOptions, geometry: TrackGeometry, steps: Shape, weights: Array
     ) -> None:
         self.settings, self.geometry, self.steps = settings, geometry, np.array(steps)
-        self._weights, ndim = weights, len(steps)
-        self._options = replace(settings.options, ndim=ndim, mode="valid", channel_axis=-ndim - 1)
-        self._searches = Cache(geometry.targets, 0)
+        self._weights, self._searches = weights, Cache(geometry.targets, 0)
         self._middles: dict[Shape, tuple[int, Array, Array]] = {}
-        self.strays: dict[int, tuple[Array, ...]] = {}
+        self.poor_matches: dict[int, tuple[Array, ...]] = {}
 
     def peaks(self, frame: Clip, k: int, looks: Array, least: float) -> tuple[Array, Array, Array]:
         """The index, the score and the look of each peak, best first."""
@@ -56,7 +55,7 @@ class SceneSearch:
         level = notes["usual"] * (1 - notes["habit"]) if notes["seen"] > 1 else UNKNOWN_SCORE
         if best[2] >= (self.settings.min_score or STAYS * level):
             return best[0]
-        self.strays[k] = best
+        self.poor_matches[k] = best
         return None
 
     def motion(self, frame: Clip, k: int, number: int) -> Array:
@@ -65,31 +64,23 @@ class SceneSearch:
         last, middle, moved = self._middles.get(own, (-2, np.empty(0), None))
         if last == number:
             return moved
-        shape, moved = (
-            np.array(frame.samples.shape[-len(self.steps) :]),
-            np.full(len(self.steps), np.nan),
-        )
+        ndim = len(self.steps)
+        shape, moved = np.array(frame.samples.shape[-ndim:]), np.full(ndim, np.nan)
         margin = np.minimum(2 * self.steps, shape // 4)
-        size = np.minimum(shape, round(_SCENE_SAMPLES ** (1 / len(shape))) + 2 * margin)
-        box = [
-            slice(a, a + n)
-            for a, n in zip(((shape - size) // 2).tolist(), size.tolist(), strict=True)
-        ]
-        samples = frame.patch(own, box)
+        size = np.minimum(shape, round(_SCENE_SAMPLES ** (1 / ndim)) + 2 * margin)
+        corner = (shape - size) // 2
+        samples = frame.patch(own, list(map(slice, corner.tolist(), (corner + size).tolist())))
         if last == number - 1:
             whole = np.isfinite(middle).all() and np.isfinite(samples).all()
-            options = replace(self._options, device=None, max_memory=None)
+            options = replace(self.settings.clip_options, device=None, max_memory=None)
             options = options if whole else replace(options, nan_policy="omit")
             search = Search(prepare_template(middle, None, options, warn=False), options)
             match = search.locate(Frames.adopt(samples), "fit")
             cut_short = (abs(match.index - margin) == margin) & (margin > 0)
             if match.score > _LEAST_SCENE_SCORE and not cut_short.any():
                 moved = match.position - margin
-        self._middles[own] = (
-            number,
-            samples[(..., *map(slice, margin, size - margin))].copy(),
-            moved,
-        )
+        middle = samples[(..., *map(slice, margin, size - margin))].copy()
+        self._middles[own] = number, middle, moved
         return moved
 
     def state(self) -> dict[Shape, tuple[int, Array, Array]]:
@@ -105,10 +96,10 @@ class SceneSearch:
 
     def _search(self, k: int, looks: Array) -> Search:
         def prepare() -> Search:
-            weights = self._weights[k % len(self._weights)]
+            weights, options = self._weights[k % len(self._weights)], self.settings.clip_options
             mask = None if (weights == 1).all() or not weights.any() else weights
-            lenient = replace(self._options, nan_policy="omit")
+            lenient = replace(options, nan_policy="omit")
             values = looks if weights.any() else looks * np.nan
-            return Search(prepare_template(values, mask, lenient, warn=False), self._options)
+            return Search(prepare_template(values, mask, lenient, warn=False), options)
 
         return self._searches.get((k, looks.tobytes()), prepare)

@@ -9,8 +9,6 @@ from gpuncc._backend.warn import warn_caller
 from gpuncc._engines.interface.options import Subpixel
 from gpuncc._math.following.records import Outcome
 from gpuncc._math.peaks import Peaks
-from gpuncc._plan.arguments import per_axis
-from gpuncc._plan.job import working_precision
 from gpuncc._plan.options import SearchKeywords
 from gpuncc._records import Track
 from gpuncc._tasks.tracking.appearance import AdaptingTemplates
@@ -80,35 +78,37 @@ def track(
     >>> gpuncc.track(frames, [0, 2, 1], max_step=1, subpixel=None).position.tolist()
     [[0.0], [1.0], [2.0]]
     """
-    settings = TrackOptions.parse(template, start, max_step, min_score, adapt, subpixel, options)
-    ndim = len(settings.template.window)
-    scale = per_axis("spacing", 1 if spacing is None else spacing, ndim, is_size=True)
+    settings = TrackOptions.parse(
+        template, start, spacing, max_step, min_score, adapt, subpixel, options
+    )
     stream = FrameStream(frames, frame_mask, settings, progress)
     place, geometry = stream.first.place, stream.geometry
     with place.active():
-        if stream.is_empty:
-            path, found = _no_path(stream, settings), None
-        else:
-            geometry.warn_if_cramped()
-            search = _best_of_each_frame if settings.max_step is None else best_paths
-            path, found = (
-                (search(stream, settings), None) if start is None else _follow(stream, settings)
-            )
+        path, found = _path(stream, settings)
         index, position, score = (Place.of(x).to_host(x) for x in path)
         found = np.asarray(settings.is_found(score) if found is None else found)
         position = index.astype(np.float64) if subpixel is None else position
         position = np.where(found[..., None], position - geometry.before, np.nan)
-        shift = (
-            position - (_first_found(position, found) if start is None else settings.start)
-        ) * scale
+        origin = _first_found(position, found) if start is None else settings.start
+        shift = (position - origin) * settings.spacing
         if found.size and not found.any():
             _say_why_all_is_lost(score, settings)
         fields = (position, score, ~found, shift)
         return Track(*(stream.first.restore(place.put(field)) for field in fields))
 
 
+def _path(stream: FrameStream, settings: TrackOptions) -> tuple[Peaks, Array | None]:
+    """The windows, and where the target is found if their scores alone do not say."""
+    if stream.is_empty:
+        return _no_path(stream, settings), None
+    stream.geometry.warn_if_cramped()
+    if settings.start is not None:
+        return _follow(stream, settings)
+    search = _best_of_each_frame if settings.max_step is None else best_paths
+    return search(stream, settings), None
+
+
 def _follow(stream: FrameStream, settings: TrackOptions) -> tuple[Peaks, Array]:
-    """The path from `start`, and where on it the target is found."""
     geometry, parts = stream.geometry, []
     following = Following(settings, geometry, settings.start, live=False)
     for clip in stream.clips(stream.run_length):
@@ -116,8 +116,8 @@ def _follow(stream: FrameStream, settings: TrackOptions) -> tuple[Peaks, Array]:
         following.advance(clip, parts[-1])
         if settings.subpixel == "refine":
             following.refine(clip, parts[-1])
-    rows = np.concatenate(parts).reshape(-1, *geometry.batch)
-    score = rows["score"].astype(_precision(stream, settings))
+    rows = (np.concatenate(parts) if parts[1:] else parts[0]).reshape(-1, *geometry.batch)
+    score = rows["score"].astype(settings.precision(stream.first.dtype))
     return Peaks(rows["index"], rows["position"], score), rows["outcome"] == Outcome.FOUND
 
 
@@ -139,11 +139,7 @@ def _best_of_each_frame(stream: FrameStream, settings: TrackOptions) -> Peaks:
 def _no_path(stream: FrameStream, settings: TrackOptions) -> Peaks:
     shape = (stream.length or 0, *stream.geometry.batch)
     position = np.empty((*shape, len(stream.geometry.window)))
-    return Peaks(position, position, np.empty(shape, _precision(stream, settings)))
-
-
-def _precision(stream: FrameStream, settings: TrackOptions) -> str:
-    return working_precision(settings.options, stream.first.dtype, settings.template.dtype)
+    return Peaks(position, position, np.empty(shape, settings.precision(stream.first.dtype)))
 
 
 def _first_found(position: Array, found: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from math import ceil
 from typing import Any
 
@@ -11,10 +11,14 @@ import numpy as np
 from gpuncc._backend import Array, Place, Shape
 from gpuncc._engines.interface.options import Options
 from gpuncc._plan.arguments import check_choice, check_number, host_numbers, per_axis
+from gpuncc._plan.job import working_precision
 from gpuncc._plan.options import SUBPIXEL, parse_options
 from gpuncc._plan.template import Template, prepare_template
 
-_OWN_NAMES = ["start", "max_step", "min_score", "adapt", "subpixel"]
+# The fields of `TrackOptions` that a pickled `Tracker` holds as its "arguments".
+STORED = ("max_step", "min_score", "adapt", "subpixel")
+_OWN_NAMES = {"start", "spacing", "frame_mask", *STORED}
+_OPTION_NAMES = {"mask", *(field.name for field in fields(Options))}
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,7 @@ class TrackOptions:
     template: Template
     options: Options
     start: Array | None
+    spacing: tuple[float, ...]
     max_step: tuple[float, ...] | None
     min_score: float | None
     adapt: float
@@ -33,6 +38,7 @@ class TrackOptions:
     def parse(
         template: Any,
         start: Any,
+        spacing: Any,
         max_step: Any,
         min_score: Any,
         adapt: Any,
@@ -48,11 +54,22 @@ class TrackOptions:
             prepared,
             options,
             check_start(start, ndim),
+            (1.0,) * ndim if spacing is None else per_axis("spacing", spacing, ndim, is_size=True),
             None if max_step is None else per_axis("max_step", max_step, ndim),
             None if min_score is None else check_number("min_score", min_score, -1, 1),
             check_number("adapt", adapt, 0, 1),
             subpixel,
         )
+
+    @property
+    def clip_options(self) -> Options:
+        """The options for searching a `Clip`, which is padded and has its channels first."""
+        ndim = len(self.template.window)
+        return replace(self.options, ndim=ndim, mode="valid", channel_axis=-ndim - 1)
+
+    def precision(self, frames: np.dtype[Any]) -> str:
+        """Of the scores of frames of this dtype."""
+        return working_precision(self.options, frames, self.template.dtype)
 
     def is_found(self, score: Array) -> Array:
         return score > 0 if self.min_score is None else (score > 0) & (score >= self.min_score)
@@ -64,9 +81,8 @@ class TrackOptions:
 
 def _refuse_misspelt(keywords: Mapping[str, Any]) -> None:
     """`Options` would offer only its own names."""
-    known = [field.name for field in fields(Options)] + ["mask"]
-    for name in keywords.keys() - set(known):
-        for close in difflib.get_close_matches(name, known + _OWN_NAMES, n=1):
+    for name in keywords.keys() - _OPTION_NAMES:
+        for close in difflib.get_close_matches(name, _OPTION_NAMES | _OWN_NAMES, n=1):
             if close in _OWN_NAMES:
                 raise TypeError(f"unknown option {name!r}; did you mean {close!r}?")
 

@@ -132,8 +132,8 @@ class CpuFollower:
     def _stack(self, array: Array, starts: Array) -> FrameLayout:
         """Describe (T, *batch, C, *frame), and fill in where each target's frames start."""
         batch, rank = self._problem.batch, len(self._problem.batch)
-        for axis, where in enumerate(np.indices(batch), start=1):
-            starts += where.ravel() * array.strides[axis] * (array.shape[axis] > 1)
+        for axis in (axis for axis in range(rank) if array.shape[1 + axis] > 1):
+            starts += np.indices(batch)[axis].ravel() * array.strides[1 + axis]
         frame, (channel, *strides) = array.strides[0], array.strides[1 + rank :]
         return FrameLayout(
             jit.region_of(array), jit.region_of(starts), frame, channel, PerAxis(*strides)

@@ -16,7 +16,7 @@ def unbroken_path(stream: FrameStream, settings: TrackOptions) -> Peaks | None:
     place, geometry, xp = stream.first.place, stream.geometry, stream.first.place.xp
     assert settings.max_step is not None
     steps = np.array(whole_steps(settings.max_step, geometry.map_shape))
-    search, parts, last = ClipSearch(settings.template, settings.options), [], None
+    search, parts, last = ClipSearch(settings), [], None
     for clip in stream.clips(-(-stream.clip_length // _SHORTER)):
         index, position, score = search.best(clip)
         visited = place.to_host(index)

@@ -113,11 +113,8 @@ class _Solver:
             for clip in self._clips(1 if adapts else self._period):
                 running = {k: history for k, history in histories.items() if done < ends[k]}
                 done += clip.length
-                run(
-                    partial(
-                        self._extend, running, appearance.search, clip, appearance.search.maps(clip)
-                    )
-                )
+                search = appearance.search
+                run(partial(self._extend, running, search, clip, search.maps(clip)))
                 if adapts:
                     appearance.learn(clip, *self._leaders(running))
                 if done >= max(ends.values()):
@@ -191,7 +188,7 @@ class _Solver:
 
     def _refined_afresh(self, path: Peaks) -> Array:
         settings, done, parts = self._settings, 0, []
-        search = ClipSearch(settings.template, settings.options)
+        search = ClipSearch(settings)
         position = settings.where_found(self._place, path.position, path.score)
         for clip in self._clips(self._period):
             span = (slice(done, done + clip.length), ...)
