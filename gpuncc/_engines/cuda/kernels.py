@@ -16,8 +16,6 @@ WARP = 32
 BLOCK = 256
 # About as many threads as the largest GPUs run at once.
 RESIDENT_THREADS = 2**18
-# The most shared memory that every GPU gives a block. At most 48 KiB of it may be static.
-MOST_SHARED_BYTES = 2**16
 
 KINDS = {"u": "UNSIGNED", "i": "SIGNED", "f": "FLOATING"}
 _FIELD_TYPES = {"Int3": "3i4", "int": "i4", "Long": "i8", "float": "f4", "double": "f8"}

@@ -1,5 +1,6 @@
-"""Launches for kernels whose threads each make one result, from a range of their numbers."""
+"""Long work as several short launches, each of which takes a range of the results."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ _TERMS_AT_ONCE = 2**31
 
 
 def launch_range(kernels: Kernels, name: str, count: int, terms: int, *arguments: Any) -> None:
-    """`count` results of so many `terms` each. The kernel ends in arguments `first`, `end`."""
-    most = max(_TERMS_AT_ONCE // terms, 1)
-    for first in range(0, count, most):
-        end = min(first + most, count)
-        kernels.threads(name, end - first, *arguments, np.int64(first), np.int64(end))
+    """A thread for each of `count` sums of `terms`. The kernel ends in `first` and `end`."""
+    for run in runs(count, max(_TERMS_AT_ONCE // terms, 1)):
+        kernels.threads(name, len(run), *arguments, np.int64(run.start), np.int64(run.stop))
+
+
+def runs(count: int, most: int) -> Iterator[range]:
+    return (range(start, min(start + most, count)) for start in range(0, count, most))

@@ -74,10 +74,13 @@ class Problem:
         return int(self.templates.shape[2])
 
     @property
+    def omits_nan(self) -> bool:
+        return self.options.nan_policy == "omit" and self.frame_dtype.kind in "fc"
+
+    @property
     def may_have_holes(self) -> bool:
         """Whether samples may be missing, by ``present`` or as NaN that is omitted."""
-        omits = self.options.nan_policy == "omit" and self.frame_dtype.kind in "fc"
-        return self.has_missing or omits
+        return self.has_missing or self.omits_nan
 
     @property
     def score_dtype(self) -> np.dtype[Any]:

@@ -11,10 +11,11 @@ import pytest
 
 from gpuncc._backend import Place
 from gpuncc._engines import cuda
-from gpuncc._engines.cuda.kernels import MOST_SHARED_BYTES
 from tests.engines.cuda.programs import PROGRAMS, kernel_names, label
 from tests.requirements import missing, require_cupy
 
+# The most shared memory that every GPU gives a block. At most 48 KiB of it may be static.
+MOST_SHARED_BYTES = 2**16
 SLOW = pytest.mark.slow
 VARIANTS = [
     pytest.param(program, variant, id=label(program, variant), marks=[SLOW] * (i > 0))

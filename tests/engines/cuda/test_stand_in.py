@@ -144,9 +144,9 @@ def plant(monkeypatch, kernel, change):
         ("stage", 5, lambda scales: scales.astype("f4"), "takes reads:float64, not a float32"),
         ("stage", 4, lambda centres: centres.get(), "takes reads:int64, not a host"),
         ("stage", 3, lambda format: np.zeros(1, "i4, i4"), "takes Format"),
-        ("survey", 2, lambda frames: frames[..., ::-1], "not contiguous"),
-        ("survey", 0, lambda blocks: 2**31, "past its limit"),
-        ("survey", 0, lambda blocks: 0, "past its limit"),
+        ("find_ranges", 2, lambda frames: frames[..., ::-1], "not contiguous"),
+        ("find_ranges", 0, lambda blocks: 2**31, "past its limit"),
+        ("find_ranges", 0, lambda blocks: 0, "past its limit"),
     ],
 )
 def test_a_planted_bad_launch(run, monkeypatch, kernel, position, change, fault):

@@ -54,7 +54,7 @@ def test_kernels_that_do_not_compile(cupy, machine, monkeypatch, case):
         ("multiply", 4),
         ("normalise", 7),
         ("normalise_deep", 7),
-        ("mend", 15),
+        ("rescore", 15),
         ("repair", 4),
         ("fit_peaks", 5),
         ("surround", 4),

@@ -25,7 +25,7 @@ ROUNDS = 8
 ROUND_TAPS = 8
 REPAIR_OVERHEAD = 128
 
-# What a frame's `troubles` note: a marked window; a window that may be flat; a sample that counts
+# What a frame's `flags` note: a marked window; a window that may be flat; a sample that counts
 # and is not finite.
 HAS_MARKS, HAS_FLATS, HAS_POISON = 1, 2, 4
 

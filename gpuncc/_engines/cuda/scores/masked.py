@@ -7,11 +7,11 @@ import numpy as np
 
 from gpuncc._backend import Array, Shape
 from gpuncc._engines.cuda.kernels import Kernels, Struct, pieces
-from gpuncc._engines.cuda.scores.batched import BatchedPath, Survey
+from gpuncc._engines.cuda.scores.batched import BatchedPath, TileStatistics
 from gpuncc._engines.cuda.scores.constants import HAS_POISON
-from gpuncc._engines.cuda.scores.tiling import mending_tiling
-from gpuncc._engines.cuda.scores.work import Work, omits
-from gpuncc._engines.interface.scores import Cost, Problem, refuse_non_finite
+from gpuncc._engines.cuda.scores.tiling import rescoring_tiling
+from gpuncc._engines.cuda.scores.work import Work
+from gpuncc._engines.interface.scores import Cost, Problem, least_overlap, refuse_non_finite
 
 
 class WeightedTemplates(NamedTuple):
@@ -27,7 +27,7 @@ class MaskedPath(BatchedPath):
     def __init__(self, problem: Problem, kernels: Kernels, frame: Shape) -> None:
         super().__init__(problem, kernels, frame)
         channels, means = problem.channels, problem.channels * problem.options.demean
-        missing = problem.has_missing or omits(problem)
+        missing = problem.may_have_holes
         poison = problem.frame_dtype.kind in "fc" and problem.options.nan_policy == "propagate"
         signals, self._signals = _numbered(channels + 1, present=missing, poison=poison)
         sums, self._sums = _numbered(
@@ -44,10 +44,10 @@ class MaskedPath(BatchedPath):
             sums=self._sums,
             **signals,
             **sums,
-            least_overlap=problem.options.min_overlap,
+            least_overlap=least_overlap(problem.options),
         )
         self._wide = np.result_type(self.variant.value, np.float64)
-        self._parts = mending_tiling(frame, problem.window)
+        self._parts = rescoring_tiling(frame, problem.window)
         self._words = 3 * pieces(prod(self._parts.padded), 32)
 
     def cost(self) -> Cost:
@@ -66,8 +66,8 @@ class MaskedPath(BatchedPath):
         given = (*self.templates(work), self.picked(work, self.problem.weights))
         key = ("weighted", self.tiling.padded, self._planes.tobytes())
         templates = self.prepared(work, key, lambda: self._weigh(work, task, given))
-        found = self.survey(work, task, present)
-        if self.refuses and (self.place.to_host(found.troubles) & HAS_POISON).any():
+        found = self.statistics(work, task, present)
+        if self.refuses and (self.place.to_host(found.flags) & HAS_POISON).any():
             refuse_non_finite()
         self._estimate(work, task, present, templates, found)
 
@@ -76,7 +76,7 @@ class MaskedPath(BatchedPath):
         results = (work.maps, self.empty((work.windows,), np.uint32), found.count)
         frames = (*work.frames, present)
         parts = self.task(work, self._parts)
-        self.kernels.blocks("sift", blocks, parts, *frames, found.troubles, bits, *results)
+        self.kernels.blocks("list_doubtful", blocks, parts, *frames, found.flags, bits, *results)
         arguments = (task, self._planes, *frames, *given, templates.facts, *results)
         self.repair("repair_weighted", work, *arguments)
 
@@ -89,13 +89,15 @@ class MaskedPath(BatchedPath):
         return WeightedTemplates(self.forward(kernels), facts)
 
     def _estimate(
-        self, work: Work, task: Struct, present: Array, templates: WeightedTemplates, found: Survey
+        self,
+        work: Work,
+        task: Struct,
+        present: Array,
+        templates: WeightedTemplates,
+        found: TileStatistics,
     ) -> None:
-        launch, both, tiles = (
-            self.kernels.warps,
-            (task, self._planes),
-            work.frame_count * self.tiles,
-        )
+        launch, both = self.kernels.warps, (task, self._planes)
+        tiles = work.frame_count * self.tiles
         maps, bins = tiles * len(work.chunk.bank), prod(self.bins)
         signals = self.empty((tiles * self._signals, *self.tiling.padded), self._wide)
         given = (*work.frames, present, found.centres, found.scales)
@@ -107,7 +109,7 @@ class MaskedPath(BatchedPath):
         self.kernels.threads("multiply_signals", tiles * bins, *both, *factors, products)
         del spectra, factors
         sums = (self.inverse(products, self._wide), found.peaks, found.energies, templates.facts)
-        launch("normalise_sums", maps * self.slices, *both, *sums, work.maps, found.troubles)
+        launch("normalise_sums", maps * self.slices, *both, *sums, work.maps, found.flags)
 
 
 def _numbered(first: int, **counts: int) -> tuple[dict[str, int], int]:

@@ -8,17 +8,12 @@ import numpy as np
 
 from gpuncc._backend import Array, Shape
 from gpuncc._engines.cuda.kernels import BLOCK, WARP, Kernels, Struct, pieces, three
+from gpuncc._engines.cuda.ranges import runs
 from gpuncc._engines.cuda.scores.constants import RUN
 from gpuncc._engines.cuda.scores.tables import bin_shape, make_tables
 from gpuncc._engines.cuda.scores.tiling import Tiling, block_strip
 from gpuncc._engines.cuda.scores.transforms import kept_on_device
-from gpuncc._engines.cuda.scores.work import (
-    ScorePath,
-    UnitTemplates,
-    Work,
-    runs,
-    windows_per_launch,
-)
+from gpuncc._engines.cuda.scores.work import ScorePath, UnitTemplates, Work, windows_per_launch
 from gpuncc._engines.interface.scores import Cost, Problem
 from gpuncc._math.peaks import Peaks
 

@@ -14,7 +14,7 @@ from gpuncc._engines.cuda.scores.tables import MOST_BINS
 # The longest transform of an axis, by the number of axes, unless the template asks for more. A row
 # this long still fits a block's shared memory, so cuFFT needs one pass for each axis.
 LONGEST_TRANSFORM = {1: 4096, 2: 1024, 3: 256}
-# The side of a part that is mended, for small templates: some thousands of samples for a block.
+# The side of a part that is rescored, for small templates: some thousands of samples for a block.
 LEAST_PART = {1: 4096, 2: 64, 3: 20}
 # Tiles in shared memory may hold this many times the frame's samples. Beyond that, their
 # instructions outweigh the bytes that cuFFT moves, at 12 instructions to a byte as on a T4.
@@ -52,7 +52,7 @@ def transform_tiling(frame: Shape, window: Shape) -> Tiling:
     return _tiling(frame, window, LONGEST_TRANSFORM[len(frame)], 4)
 
 
-def mending_tiling(frame: Shape, window: Shape) -> Tiling:
+def rescoring_tiling(frame: Shape, window: Shape) -> Tiling:
     """Small, so that what is loud reaches few windows, but not so small that most is overlap."""
     tilings = [_tiling(frame, window, LEAST_PART[len(frame)], n) for n in (3, 2, 1.5, 1.2)]
     return next((t for t in tilings if prod(t.padded) <= MOST_BINS), tilings[-1])

@@ -1,6 +1,6 @@
 """What the ways of scoring a chunk share."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from math import prod
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,6 +15,7 @@ from gpuncc._engines.cuda.kernels import (
     sample_format,
     three,
 )
+from gpuncc._engines.cuda.ranges import runs
 from gpuncc._engines.cuda.scores.constants import PARTS
 from gpuncc._engines.cuda.scores.tiling import Tiling
 from gpuncc._engines.interface.scores import Chunk, Cost, Problem, refuse_non_finite
@@ -43,22 +44,18 @@ class Work(NamedTuple):
 
 
 class UnitTemplates(NamedTuple):
-    """A chunk's templates, standardised, and their 1-norms."""
+    """A chunk's templates, standardised."""
 
     values: Array
-    masses: Array
+    l1_norms: Array
 
     @property
     def nbytes(self) -> int:
-        return self.values.nbytes + self.masses.nbytes
+        return self.values.nbytes + self.l1_norms.nbytes
 
 
 def is_masked(problem: Problem) -> bool:
-    return problem.weights is not None or problem.has_missing or omits(problem)
-
-
-def omits(problem: Problem) -> bool:
-    return problem.options.nan_policy == "omit" and problem.frame_dtype.kind in "fc"
+    return problem.weights is not None or problem.may_have_holes
 
 
 def windows_per_launch(problem: Problem) -> int:
@@ -102,7 +99,7 @@ class ScorePath:
             channels=problem.channels,
             demean=problem.options.demean,
             part=PARTS.index(problem.part),
-            omits=omits(problem),
+            omits=problem.omits_nan,
         )
 
     def prepared(self, work: Work, what: Hashable, build: Callable[[], T]) -> T:
@@ -140,7 +137,3 @@ class ScorePath:
         """Under "raise" no template is broken, so a NaN score means a non-finite sample."""
         if self.refuses and bool(self.place.xp.any(self.place.xp.isnan(work.maps))):
             refuse_non_finite()
-
-
-def runs(count: int, most: int) -> Iterator[range]:
-    return (range(start, min(start + most, count)) for start in range(0, count, most))

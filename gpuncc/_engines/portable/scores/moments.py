@@ -62,34 +62,34 @@ class Estimated(NamedTuple):
 
 
 def estimate_scores(
-    kernels: PreparedTemplates, f: Array, present: Array | None, demean: bool, tolerance: float
+    prepared: PreparedTemplates, f: Array, present: Array | None, demean: bool, tolerance: float
 ) -> Estimated:
     """`f` is centred, and zero where `present` is False."""
-    method, xp = kernels.method, kernels.method.xp
+    method, xp = prepared.method, prepared.method.xp
     signal, power = method.signal(f), _pool(xp, squared_modulus(xp, f))
-    cross = method.correlate(signal, kernels.weighted)
-    if kernels.weights is None:
+    cross = method.correlate(signal, prepared.weighted)
+    if prepared.weights is None:
         total, energy = method.window_sums(f, power, signal)
     else:
-        total = method.correlate(signal, kernels.weight)
-        energy = _real(xp, method.correlate(method.signal(power), kernels.weight))
+        total = method.correlate(signal, prepared.weight)
+        energy = _real(xp, method.correlate(method.signal(power), prepared.weight))
 
     overlap = None
     if present is None:
-        count = Estimate(kernels.total_weight, 0.0)
+        count = Estimate(prepared.total_weight, 0.0)
         template_spread = Estimate(1.0, 0.0)
     else:
         # Padfield (2012): the template's sums now depend on the window too.
         ones = xp.astype(present, xp.float64)
         mask = method.signal(ones)
-        if kernels.weights is None:
+        if prepared.weights is None:
             overlap = Estimate(running_sum(method.place, ones, method.window), 0.0)
         else:
-            overlap = _real(xp, method.correlate(mask, kernels.weight))
+            overlap = _real(xp, method.correlate(mask, prepared.weight))
         count = overlap
-        template_spread = _real(xp, method.correlate(mask, kernels.power))
+        template_spread = _real(xp, method.correlate(mask, prepared.power))
         if demean:
-            conjugate = method.correlate(mask, kernels.weighted)
+            conjugate = method.correlate(mask, prepared.weighted)
             template_spread = _spread(xp, template_spread, conjugate, count)
             cross = _less_means(xp, cross, total, conjugate, count)
 

@@ -80,7 +80,7 @@ class PortableScorer:
         xp, place, problem = self._xp, self._place, self._problem
         options, present = problem.options, chunk.present
         frames = place.without_subnormals(chunk.frames)
-        kernels = self._kernels(chunk)
+        prepared = self._prepared(chunk)
         usable, poison = present, self._non_finite(chunk)
         if poison is not None:
             usable = ~poison if present is None else present & ~poison
@@ -91,7 +91,7 @@ class PortableScorer:
         flags = None if usable is None else xp.reshape(usable, (*lead, 1, -1))
         f = centre(xp, xp.reshape(frames, (*frames.shape[:3], -1)), flags, options.demean)
         scores, trusted, overlap = estimate_scores(
-            kernels,
+            prepared,
             xp.reshape(f, (*lead, 1, *frames.shape[2:])),
             None if present is None else present[:, :, None, None, ...],
             options.demean,
@@ -103,25 +103,25 @@ class PortableScorer:
         # `decided` if its overlap is surely enough.
         per_template = (len(chunk.groups), 1, len(chunk.bank), *[1] * (1 + len(problem.window)))
         undefined = place.full((), False, xp.bool)
-        least = least_overlap(options) * kernels.total_weight
+        least = least_overlap(options) * prepared.total_weight
         decided = ~undefined
         if overlap is not None:
             empty = ~sliding(xp.logical_or, present, problem.window)[:, :, None, None, ...]
             undefined = empty | (overlap.value + overlap.error < least)
             decided = (overlap.value - overlap.error >= least) & (overlap.value > overlap.error)
         if poison is not None:
-            undefined = undefined | self._windows_holding(poison, kernels)
+            undefined = undefined | self._windows_holding(poison, prepared)
         if problem.broken is not None:
             undefined = undefined | xp.reshape(chunk.pick(problem.broken), per_template)
-        zero = xp.all(kernels.unit == 0, axis=(3, *kernels.method.axes), keepdims=True)
+        zero = xp.all(prepared.unit == 0, axis=(3, *prepared.method.axes), keepdims=True)
         if place.may_hold(~trusted):
             flat = flat_windows(place, frames, usable, problem.window, options.demean)
             zero = zero | flat[:, :, None, None, ...]
-            if kernels.weights is not None:
+            if prepared.weights is not None:
                 # Beside padding or a blanked ground, many windows are flat only under the mask.
                 nonzero = xp.any(frames != 0, axis=2)
                 nonzero = nonzero if usable is None else nonzero & usable
-                zero = zero | ~self._windows_holding(nonzero, kernels)
+                zero = zero | ~self._windows_holding(nonzero, prepared)
         scores = xp.where(undefined, xp.nan, xp.where(zero, 0.0, scores))[:, :, :, 0, ...]
         doubtful = ~(undefined | (decided & (trusted | zero)))[:, :, :, 0, ...]
 
@@ -151,18 +151,18 @@ class PortableScorer:
             poison = poison & chunk.present
         return poison if self._place.may_hold(poison) else None
 
-    def _windows_holding(self, flags: Array, kernels: PreparedTemplates) -> Array:
+    def _windows_holding(self, flags: Array, prepared: PreparedTemplates) -> Array:
         """The windows that hold a flagged sample at a nonzero weight."""
-        xp, method, flags = self._xp, kernels.method, flags[:, :, None, None, ...]
-        if kernels.weights is None:
+        xp, method, flags = self._xp, prepared.method, flags[:, :, None, None, ...]
+        if prepared.weights is None:
             return sliding(xp.logical_or, flags, method.window)
-        counts = method.correlate(method.signal(xp.astype(flags, xp.float64)), kernels.support)
+        counts = method.correlate(method.signal(xp.astype(flags, xp.float64)), prepared.support)
         return xp.real(counts.value) > 0.5
 
     def _templates(self, chunk: Chunk) -> Array:
         return self._place.without_subnormals(chunk.pick(self._problem.templates))
 
-    def _kernels(self, chunk: Chunk) -> PreparedTemplates:
+    def _prepared(self, chunk: Chunk) -> PreparedTemplates:
         xp, problem, tile = self._xp, self._problem, tuple(chunk.frames.shape[3:])
 
         def prepare() -> PreparedTemplates:

@@ -7,9 +7,9 @@
 
 // Scaled samples of at least this size differ by 0 or by enough that the square is no subnormal:
 // 2^-36 has steps of 2^-59. An energy of 0 then proves a window flat.
-constexpr Real STURDY_SAMPLE = Real(0x1p-36);
-// Where samples may be frailer, only energies that dwarf any underflow are believed.
-constexpr Real STURDY_ENERGY = Real(0x1p-80);
+constexpr Real SAFE_SAMPLE = Real(0x1p-36);
+// Where samples may be smaller, only energies that dwarf any underflow are believed.
+constexpr Real SAFE_ENERGY = Real(0x1p-80);
 
 // Calls visit(key, its slot in `patch`) on this thread's share of a box of `shape`.
 template <class Visit>
@@ -21,7 +21,7 @@ DEVICE void visit_keys(int channels, Samples box, Int3 shape, Value<Real>* patch
         });
 }
 
-// Fills `patch` (C, *shape) with samples scaled by a power of two. Returns whether any is frail.
+// Fills `patch` (C, *shape) with samples scaled by a power of two. Returns whether any is tiny.
 DEVICE bool load_patch(const Task& task, Samples box, Int3 shape, Value<Real>* patch) {
     const Format format = box.format;
     const Key zero = zero_key(format);
@@ -31,17 +31,17 @@ DEVICE bool load_patch(const Task& task, Samples box, Int3 shape, Value<Real>* p
         if (is_finite(key, format)) reach = fmax(reach, size);
     });
     const Real scale = scale_for(max_over<Block>(reach));
-    bool frail = false;
+    bool has_tiny = false;
     visit_keys(task.channels, box, shape, patch, [&](Key key, Real& slot) {
         slot = is_float32_subnormal(key, format) ? Real(decode<double>(key, format) * scale)
                                                  : deviation(key, zero, format, scale);
-        frail |= key != zero && fabs(slot) < STURDY_SAMPLE;
+        has_tiny |= key != zero && fabs(slot) < SAFE_SAMPLE;
     });
-    return __syncthreads_or(frail);
+    return __syncthreads_or(has_tiny);
 }
 
 // Sums over some of a window's samples, less a pivot.
-struct Tally {
+struct WindowSums {
     Value<Real> numerator, total;
     Real energy;
 
@@ -61,25 +61,25 @@ DEVICE int middle(const Task& task, Int3 shape) {
 }
 
 // Each thread sums DIRECT_WINDOWS windows at once, which share their reads of the template.
-DEVICE void tally_channel(const Task& task, const Value<Real>* patch, Int3 shape,
-                          const Value<Real>* unit, const int* corners, Tally* tallies) {
+DEVICE void sum_channel(const Task& task, const Value<Real>* patch, Int3 shape,
+                        const Value<Real>* unit, const int* corners, WindowSums* sums) {
     const Int3 window = task.window;
     Value<Real> pivots[DIRECT_WINDOWS] = {};
     for (int w = 0; w < DIRECT_WINDOWS; ++w) {
         if (task.demean) pivots[w] = patch[corners[w] + middle(task, shape)];
-        tallies[w].total = {};
+        sums[w].total = {};
     }
     walk(0, window.z * window.y, 1, {window.z, window.y, 1}, [&](int row, Int3 at) {
         const Value<Real>* line = patch + ravel(at, shape);
 #pragma unroll 2
         for (int x = 0; x < window.x; ++x)
             for (int w = 0; w < DIRECT_WINDOWS; ++w)
-                tallies[w].add(line[corners[w] + x], pivots[w], unit[row * window.x + x]);
+                sums[w].add(line[corners[w] + x], pivots[w], unit[row * window.x + x]);
     });
 }
 
 KERNEL direct(Task task, const void* frames, Format format, const Value<Real>* units,
-              const Real* masses, Real* maps, unsigned* doubtful, unsigned* count) {
+              const Real* l1_norms, Real* maps, unsigned* doubtful, unsigned* count) {
     __shared__ Value<Real> patch[DIRECT_PATCH], unit[DIRECT_TAPS];
     const Tile tile = tile_at(task, blockIdx.x / task.bank);
     const int k = blockIdx.x % task.bank, which = template_of(task, tile.frame, k);
@@ -87,7 +87,7 @@ KERNEL direct(Task task, const void* frames, Format format, const Value<Real>* u
     ROLLED for (int i = Block::rank(); i < taps; i += Block::size())
         unit[i] = units[Long(which) * taps + i];
     const Samples box = frame_box(task, frames, format, nullptr, tile.frame, tile.corner);
-    const bool frail = load_patch(task, box, tile.samples, patch);
+    const bool has_tiny = load_patch(task, box, tile.samples, patch);
 
     const int windows = volume(tile.windows);
     int corners[DIRECT_WINDOWS];
@@ -95,33 +95,33 @@ KERNEL direct(Task task, const void* frames, Format format, const Value<Real>* u
         const int i = min(Block::rank() + w * Block::size(), windows - 1);
         corners[w] = ravel(unravel(i, tile.windows), tile.samples);
     }
-    Tally tallies[DIRECT_WINDOWS] = {};
+    WindowSums sums[DIRECT_WINDOWS] = {};
     Real squared_totals[DIRECT_WINDOWS] = {};
     ROLLED for (int channel = 0; channel < task.channels; ++channel) {
-        tally_channel(task, patch + channel * volume(tile.samples), tile.samples,
-                      unit + channel * size, corners, tallies);
+        sum_channel(task, patch + channel * volume(tile.samples), tile.samples,
+                      unit + channel * size, corners, sums);
         for (int w = 0; w < DIRECT_WINDOWS; ++w)
-            if (task.demean) squared_totals[w] += power(tallies[w].total);
+            if (task.demean) squared_totals[w] += power(sums[w].total);
     }
 
     const Real roundoff = (PARTS * taps + 4) * Limits<Real>::roundoff;
     UNROLLED for (int w = 0; w < DIRECT_WINDOWS; ++w) {
         const int i = Block::rank() + w * Block::size();
         if (i >= windows) break;
-        const Real energy = tallies[w].energy;
-        const bool sturdy = !frail || energy > STURDY_ENERGY;
+        const Real energy = sums[w].energy;
+        const bool safe = !has_tiny || energy > SAFE_ENERGY;
         // Each sum errs by `roundoff` times the sum of its terms' sizes, which Cauchy-Schwarz
         // bounds through the energy. The energy of the means, a square, errs twice as much.
-        const Real spread = sturdy ? energy - squared_totals[w] / size : 0;
-        const Estimate estimate = {tallies[w].numerator, roundoff * sqrt(energy), spread,
+        const Real spread = safe ? energy - squared_totals[w] / size : 0;
+        const Estimate estimate = {sums[w].numerator, roundoff * sqrt(energy), spread,
                                    3 * roundoff * energy};
         const Int3 corner = tile.corner + unravel(i, tile.windows);
         const unsigned window = window_index(task, tile.frame, k, corner);
         if (!isfinite(energy))
             store_value(task, maps, window, not_a_number());
-        else if (sturdy && energy == 0)
-            store_value(task, maps, window, 0 * masses[which]);
-        else if (!judge(task, maps, window, estimate, masses[which]))
+        else if (safe && energy == 0)
+            store_value(task, maps, window, 0 * l1_norms[which]);
+        else if (!judge(task, maps, window, estimate, l1_norms[which]))
             doubtful[atomicAdd(count, 1u)] = window;
     }
 }

@@ -49,9 +49,8 @@ DEVICE void visit_demeaned(const Task& task, Samples box, T scale, Visit visit) 
 }
 
 // A block for each template: less its mean and scaled to a norm of 1, into `units`.
-// `masses` receives the 1-norms.
 KERNEL standardise(Task task, const void* templates, Format format, const bool* broken,
-                   Value<Real>* units, Real* masses) {
+                   Value<Real>* units, Real* l1_norms) {
     const Long first = Long(blockIdx.x) * task.channels;
     const Samples box = {templates, format, first * volume(task.window), task.window};
     const double scale = scale_for(reach_of<Block, double>(task, box));
@@ -59,15 +58,15 @@ KERNEL standardise(Task task, const void* templates, Format format, const bool* 
     visit_demeaned<Block>(task, box, scale,
                           [&](int, int, Int3, Value<double> v) { energy.add(power(v)); });
     const double norm = sqrt(sum_over<Block>(energy.total)), inverse = norm > 0 ? 1 / norm : 0;
-    double mass = 0;
+    double l1_norm = 0;
     visit_demeaned<Block>(task, box, scale, [&](int channel, int tap, Int3, Value<double> v) {
         const Value<Real> unit = times<Real>(v, inverse);
         units[(first + channel) * volume(task.window) + tap] = unit;
-        mass += sqrt(power(unit));
+        l1_norm += sqrt(power(unit));
     });
-    mass = sum_over<Block>(mass);
+    l1_norm = sum_over<Block>(l1_norm);
     if (Block::rank() == 0)
-        masses[blockIdx.x] = broken && broken[blockIdx.x] ? not_a_number() : Real(mass);
+        l1_norms[blockIdx.x] = broken && broken[blockIdx.x] ? not_a_number() : Real(l1_norm);
 }
 
 template <class T>

@@ -76,7 +76,7 @@ DEVICE Part part_at(const Task& task, const void* frames, Format format, const b
                     int index, int k, Real* maps, unsigned* bits) {
     const Tile tile = tile_at(task, index);
     const Box box = frame_box(task, frames, format, present, tile.frame, tile.corner);
-    const Site& site = held(Site{tile, box.first, box.present,
+    const Site& site = in_shared(Site{tile, box.first, box.present,
                                  window_index(task, tile.frame, k, tile.corner),
                                  bits + Long(blockIdx.x) * 3 * pieces(volume(task.padded), 32)});
     return {task, site, site.tile, frames, box.format, maps};
@@ -98,7 +98,7 @@ DEVICE bool is_usable(const Part& part, Int3 at) {
 
 // A sample that stands for the one at `at`: itself if it counts, and else one nearby that does.
 // Whichever it is, a window that is flat with these is flat without its missing samples.
-DEVICE Int3 deputy(const Part& part, Int3 at) {
+DEVICE Int3 substitute(const Part& part, Int3 at) {
     if (is_usable(part, at)) return at;
     const Int3 window = part.task.window;
     const int farthest = 2 * max(window.z, max(window.y, window.x));
@@ -117,7 +117,7 @@ DEVICE Int3 deputy(const Part& part, Int3 at) {
 DEVICE bool varies(const Part& part, Int3 at, Int3 step) {
     const Task& task = part.task;
     if (!task.demean && !is_usable(part, at)) return false;
-    const Int3 own = deputy(part, at), next = deputy(part, at + step);
+    const Int3 own = substitute(part, at), next = substitute(part, at + step);
     bool differs = false;
     ROLLED for (int channel = 0; channel < task.channels; ++channel)
         for (int p = 0; p < PARTS; ++p)

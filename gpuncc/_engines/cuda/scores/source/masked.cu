@@ -212,24 +212,19 @@ KERNEL multiply_signals(Task task, Planes planes, int bins, const void* spectra,
     }
 }
 
-// Of the total weight. It leaves room for the rounding of both sums.
-DEVICE double least_weight(const Planes& planes, double total) {
-    return planes.least_overlap * total * (1 - 64 * Limits<double>::roundoff);
-}
-
 // The errors of a tile's correlations with one template. The kernels' norms follow from w <= 1.
 struct SumErrors {
     double cross, total, energy, count = 0, template_total = 0, template_energy = 0;
 
     DEVICE SumErrors(const Task& task, const Planes& planes, Loudness f, double weight) {
         // The rounding of staged samples and of the kernels is within half as much again.
-        const auto error = [](Loudness signal, Real mass, Real norm) {
-            return 1.5 * Limits<double>::roundoff * transform_roundoffs(signal, mass, norm);
+        const auto error = [](Loudness signal, Real l1_norm, Real norm) {
+            return 1.5 * Limits<double>::roundoff * transform_roundoffs(signal, l1_norm, norm);
         };
-        const Real w = Real(fmax(weight, 1.0)), root = sqrt(w), mass = sqrt(w * task.channels);
+        const Real w = Real(fmax(weight, 1.0)), root = sqrt(w), l1_norm = sqrt(w * task.channels);
         const Real peak = f.peak * sqrt(Real(task.channels));
         // The template's mean is rounded too, which lets in a little of the window's.
-        cross = error(f, mass, 1) + Limits<double>::roundoff * w * peak;
+        cross = error(f, l1_norm, 1) + Limits<double>::roundoff * w * peak;
         total = error(f, w, root);
         energy = error({peak * peak, peak * f.norm}, w, root);
         if (planes.counts < 0) return;
@@ -244,7 +239,7 @@ DEVICE bool judge_sums(const Task& task, const Planes& planes, const Wide* sums,
                        const double* facts, const SumErrors& errors, Real* maps, unsigned window) {
     const auto real = [&](int plane) { return sums[plane * size].part[0]; };
     const double count = planes.counts >= 0 ? real(planes.counts) : facts[0];
-    const double least = fmax(least_weight(planes, facts[0]), facts[1] / 2);
+    const double least = fmax(planes.least_overlap * facts[0], facts[1] / 2);
     const bool poisoned = planes.poisons >= 0 && real(planes.poisons) > 0.5;
     if (poisoned || isnan(facts[2]) || count + errors.count < least)
         return store_value(task, maps, window, not_a_number()), true;
@@ -286,7 +281,7 @@ DEVICE bool judge_sums(const Task& task, const Planes& planes, const Wide* sums,
 
 // A warp for each SLICE of each tile's windows, for each template.
 KERNEL normalise_sums(Task task, Planes planes, const Wide* sums, const Real* peaks,
-                      const Bits* energies, const double* facts, Real* maps, unsigned* troubles) {
+                      const Bits* energies, const double* facts, Real* maps, unsigned* flags) {
     Slice slice;
     if (!take_slice(task, task.bank, slice)) return;
     const Tile tile = slice.tile;
@@ -301,16 +296,16 @@ KERNEL normalise_sums(Task task, Planes planes, const Wide* sums, const Real* pe
                               window_index(task, tile.frame, k, tile.corner + at));
     });
     if (__any_sync(ALL_LANES, marked) && Warp::rank() == 0)
-        atomicOr(troubles + tile.frame, unsigned(HAS_MARKS));
+        atomicOr(flags + tile.frame, unsigned(HAS_MARKS));
 }
 
 // A block for each smaller tile and template: settles flat windows, and lists the other marks.
-KERNEL sift(Task task, const void* frames, Format format, const bool* present,
-            const unsigned* troubles, unsigned* bits, Real* maps, unsigned* doubtful,
-            unsigned* count) {
+KERNEL list_doubtful(Task task, const void* frames, Format format, const bool* present,
+                     const unsigned* flags, unsigned* bits, Real* maps, unsigned* doubtful,
+                     unsigned* count) {
     const Part part = part_at(task, frames, format, present, blockIdx.x / task.bank,
                               blockIdx.x % task.bank, maps, bits);
-    if (!(troubles[part.tile.frame] & HAS_MARKS) || !has_marks(part)) return;
+    if (!(flags[part.tile.frame] & HAS_MARKS) || !has_marks(part)) return;
     settle_flat(part);
     list_marks(part, doubtful, count);
 }
@@ -329,7 +324,7 @@ KERNEL repair_weighted(Task task, Planes planes, const void* frames, Format form
                            frame_box(task, frames, format, present, window.frame, window.corner),
                            weights ? weights + which * volume(task.window) : nullptr};
         const double total = overlap.weigh<Warp>();
-        const bool enough = total > 0 && total >= least_weight(planes, facts[3 * which]);
+        const bool enough = total > 0 && total >= planes.least_overlap * facts[3 * which];
         Side f = {overlap.box}, t = {template_samples(task, templates, template_format, which)};
         if (!enough || !f.find_scale<Warp>(overlap) || !t.find_scale<Warp>(overlap)) {
             if (Warp::rank() == 0)

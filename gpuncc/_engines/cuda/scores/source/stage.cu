@@ -31,8 +31,8 @@ DEVICE Loudness loudness_of(const Real* peaks, const Bits* energies, int tile) {
 
 // The highest and lowest finite key of each part of each plane, into `ranges` (planes, PARTS, 2).
 // Both are coded so that they grow from the zeros that `ranges` starts with.
-KERNEL survey(Task task, const void* frames, Format format, const bool* present, Bits* ranges,
-              unsigned* troubles) {
+KERNEL find_ranges(Task task, const void* frames, Format format, const bool* present, Bits* ranges,
+                   unsigned* flags) {
     Slice slice;
     if (!take_slice(task, task.channels, slice)) return;
     const Tile tile = slice.tile;
@@ -50,7 +50,7 @@ KERNEL survey(Task task, const void* frames, Format format, const bool* present,
                 poisoned = true;
         }
     });
-    if (poisoned) atomicOr(troubles + tile.frame, unsigned(HAS_POISON));
+    if (poisoned) atomicOr(flags + tile.frame, unsigned(HAS_POISON));
     const Long plane = Long(slice.tile_index) * task.channels + slice.channel;
     for (int p = 0; p < PARTS; ++p) {
         const Range range = own[p].over<Warp>();
@@ -61,8 +61,8 @@ KERNEL survey(Task task, const void* frames, Format format, const bool* present,
 }
 
 // A warp for each tile: `centres` (planes, PARTS), its scale, and its staged peak.
-KERNEL settle(Task task, const void* frames, Format format, const bool* present, const Bits* ranges,
-              Key* centres, double* scales, Real* peaks) {
+KERNEL centre_tiles(Task task, const void* frames, Format format, const bool* present,
+                    const Bits* ranges, Key* centres, double* scales, Real* peaks) {
     if (Warp::index() >= tile_count(task)) return;
     const Tile tile = tile_at(task, Warp::index());
     const Box box = frame_box(task, frames, format, present, tile.frame, tile.corner);

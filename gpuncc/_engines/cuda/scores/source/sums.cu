@@ -112,18 +112,19 @@ struct Bounds {
         of_spread = 2 * (task.channels + 8) * Limits<Real>::roundoff;
     }
 
-    // Stores a window's score or its mark, and returns its troubles.
+    // Stores a window's score or its mark, and returns its flags.
     DEVICE int judge_window(const Task& task, Real* maps, unsigned window, Value<Real> numerator,
-                            Real spread, Real mass) const {
-        const Real of_transforms = Limits<Real>::roundoff * transform_roundoffs(tile, mass, 1);
+                            Real spread, Real l1_norm) const {
+        const Real of_transforms = Limits<Real>::roundoff * transform_roundoffs(tile, l1_norm, 1);
         const Real error = of_samples + of_transforms;
-        if (judge(task, maps, window, {numerator, error, spread, of_spread * spread}, mass)) return 0;
+        const Estimate estimate = {numerator, error, spread, of_spread * spread};
+        if (judge(task, maps, window, estimate, l1_norm)) return 0;
         return spread > most_if_flat ? HAS_MARKS : HAS_MARKS | HAS_FLATS;
     }
 };
 
-template <class Team> DEVICE int troubles_over(int troubles) {
-    return Team::reduce(troubles, [](int a, int b) { return a | b; });
+template <class Team> DEVICE int flags_over(int flags) {
+    return Team::reduce(flags, [](int a, int b) { return a | b; });
 }
 
 // Adds or removes one row of the windows from `first` on. `lead` gathers this lane's share of what

@@ -20,7 +20,7 @@ struct Task {
 
 // A value that is the same in all of a block's threads, moved to shared memory so that it takes no
 // registers. There is one place for each type, so the last value must be out of use.
-template <class T> DEVICE const T& held(T value) {
+template <class T> DEVICE const T& in_shared(T value) {
     __shared__ T place;
     __syncthreads();
     if (Block::rank() == 0) place = value;

@@ -18,7 +18,7 @@ struct Workspace {
 DEVICE const Workspace& own_workspace(const Task& task, Key* centres, Real* spreads,
                                       Value<Real>* numerators, void* sheets) {
     const Long block = blockIdx.x;
-    return held(Workspace{
+    return in_shared(Workspace{
         centres + block * task.channels * PARTS, spreads + block * volume(task.step),
         numerators ? numerators + block * volume(task.step) : nullptr,
         sheets ? (Moments*)sheets + block * volume(sheet_shape(task)) : nullptr});
@@ -27,11 +27,11 @@ DEVICE const Workspace& own_workspace(const Task& task, Key* centres, Real* spre
 struct Template {
     const Complex* spectra;
     Tables tables;
-    Real mass;
+    Real l1_norm;
 };
 
 // Finds the centres of the covered samples, and returns how far those reach.
-DEVICE double find_centres(const Part& part, const unsigned* covered, Key* centres, int& troubles) {
+DEVICE double find_centres(const Part& part, const unsigned* covered, Key* centres, int& flags) {
     const auto counts = [&](Int3 at) { return part.covers(covered, at); };
     const Box box = part.box();
     const Int3 shape = part.tile.samples;
@@ -41,7 +41,7 @@ DEVICE double find_centres(const Part& part, const unsigned* covered, Key* centr
         walk(Block::rank(), volume(shape), Block::size(), shape, [&](int, Int3 at) {
             const Key key = box(i / PARTS, at, i % PARTS);
             if (!is_finite(key, box.format))
-                troubles = HAS_POISON;
+                flags = HAS_POISON;
             else if (counts(at))
                 range.add(key);
         });
@@ -85,13 +85,13 @@ struct Scaling {
 };
 
 // Estimates every window or, if `covered` gives the samples to use, those in the third set.
-// Returns the tile's troubles.
+// Returns the tile's flags.
 DEVICE int estimate_part(const Part& part, const Workspace& space, Complex* const& data,
                          const Template& target, const unsigned* covered) {
     const Task& task = part.task;
-    int troubles = 0;
-    const double reach = find_centres(part, covered, space.centres, troubles);
-    const Scaling& scaling = held(Scaling{covered, scale_for(reach), staged_peak(reach)});
+    int flags = 0;
+    const double reach = find_centres(part, covered, space.centres, flags);
+    const Scaling& scaling = in_shared(Scaling{covered, scale_for(reach), staged_peak(reach)});
     Real energy = 0;
     ROLLED for (int channel = 0; channel < task.channels; ++channel) {
         Key centre[PARTS];
@@ -117,12 +117,12 @@ DEVICE int estimate_part(const Part& part, const Workspace& space, Complex* cons
             if (channel > 0)
                 for (int p = 0; p < PARTS; ++p) numerator.part[p] += space.numerators[slot].part[p];
             if (channel + 1 < task.channels) return void(space.numerators[slot] = numerator);
-            troubles |= bounds.judge_window(task, part.maps, part.window(at), numerator,
-                                            space.spreads[slot], target.mass);
+            flags |= bounds.judge_window(task, part.maps, part.window(at), numerator,
+                                            space.spreads[slot], target.l1_norm);
         });
-        troubles = troubles_over<Block>(troubles);
+        flags = flags_over<Block>(flags);
     }
-    return troubles;
+    return flags;
 }
 
 DEVICE Real infinity() { return Real(__int_as_float(0x7f800000)); }
@@ -167,19 +167,19 @@ struct Levels {
 // Settles all that it pays to, and returns whether marks may remain. It starts from what cuFFT
 // left, or else with the first estimate. Without spectra there are no rounds.
 DEVICE bool score_part(const Part& part, const Workspace& space, Complex* const& data,
-                       const Template& target, bool estimated, int troubles) {
-    const Levels& last = held(Levels{-infinity(), infinity(), 0});
+                       const Template& target, bool estimated, int flags) {
+    const Levels& last = in_shared(Levels{-infinity(), infinity(), 0});
     ROLLED for (int round = estimated; round <= ROUNDS; ++round) {
         const unsigned* covered = nullptr;
         if (round == 1) {
-            if (troubles & HAS_POISON) settle_poisoned(part);
-            if (!(troubles & HAS_MARKS) || !has_marks(part)) return false;
-            if (troubles & HAS_FLATS) settle_flat(part);
+            if (flags & HAS_POISON) settle_poisoned(part);
+            if (!(flags & HAS_MARKS) || !has_marks(part)) return false;
+            if (flags & HAS_FLATS) settle_flat(part);
         }
         if (round > 0) {
             Levels levels = last;
             if (!target.spectra || !levels.advance(part)) break;
-            held(levels);
+            in_shared(levels);
             Real level;
             part.mark(part.tile.windows, [&](Int3 at) { return levels.takes(part, at, level); });
             ROLLED for (int w = Block::rank(); w < part.words(); w += Block::size())
@@ -187,29 +187,29 @@ DEVICE bool score_part(const Part& part, const Workspace& space, Complex* const&
             covered = part.spread(part.task.window, -1);
             __syncthreads();
         }
-        troubles = estimate_part(part, space, data, target, covered);
+        flags = estimate_part(part, space, data, target, covered);
     }
     return true;
 }
 
 DEVICE const Template& template_at(const Part& part, int k, const Complex* spectra, Tables tables,
-                                   const Real* masses) {
+                                   const Real* l1_norms) {
     const Long which = template_of(part.task, part.tile.frame, k);
     const Long bins = Long(part.task.channels) * volume(bin_shape(part.task));
-    return held(Template{spectra ? spectra + which * bins : nullptr, tables, masses[which]});
+    return in_shared(Template{spectra ? spectra + which * bins : nullptr, tables, l1_norms[which]});
 }
 
 // A block for each tile and template from `first` on, with the tile in shared memory. If `index`
 // is given, each frame is one tile, and its peak is fitted too.
 KERNEL score_tiles(Task task, int first, const void* frames, Format format,
-                   const Value<Real>* units, const Real* masses, const Complex* spectra,
+                   const Value<Real>* units, const Real* l1_norms, const Complex* spectra,
                    const Complex* roots, const int* opposites, unsigned* bits, Key* centres,
                    Real* spreads, Value<Real>* numerators, void* sheets, Real* maps, Search search,
                    Long* index, double* position, Real* score) {
     const int number = first + blockIdx.x, k = number % task.bank;
     const Part part = part_at(task, frames, format, nullptr, number / task.bank, k, maps, bits);
     const Workspace& space = own_workspace(task, centres, spreads, numerators, sheets);
-    const Template& target = template_at(part, k, spectra, {roots, opposites}, masses);
+    const Template& target = template_at(part, k, spectra, {roots, opposites}, l1_norms);
     if (score_part(part, space, dynamic_shared<Complex>(), target, false, 0)) {
         // Neighbours go to different warps, since doubtful windows lie together.
         part.mark(part.tile.windows, [&](Int3 at) { return part.at(at) == DOUBTFUL; });
@@ -227,19 +227,21 @@ KERNEL score_tiles(Task task, int first, const void* frames, Format format,
     if (threadIdx.x < 32) fit_peak(search, maps, number, best.index, index, position, score);
 }
 
-// After cuFFT, on smaller tiles in global memory. Each has `lanes` blocks, which share the bank.
+// After cuFFT, on smaller tiles in global memory. Each has `copies` blocks, which share the bank.
 // The windows that remain doubtful are listed for `repair`.
-KERNEL mend(Task task, int lanes, const void* frames, Format format, const unsigned* troubles,
-            const Real* masses, const Complex* spectra, const Complex* roots, const int* opposites,
-            Complex* data, unsigned* bits, Key* centres, Real* spreads, Value<Real>* numerators,
-            void* sheets, Real* maps, unsigned* doubtful, unsigned* count) {
-    const int index = blockIdx.x / lanes, noted = troubles[index / volume(task.tiles)];
+KERNEL rescore(Task task, int copies, const void* frames, Format format, const unsigned* flags,
+               const Real* l1_norms, const Complex* spectra, const Complex* roots,
+               const int* opposites, Complex* data, unsigned* bits, Key* centres, Real* spreads,
+               Value<Real>* numerators, void* sheets, Real* maps, unsigned* doubtful,
+               unsigned* count) {
+    const int index = blockIdx.x / copies, noted = flags[index / volume(task.tiles)];
     if (!noted) return;
-    Complex* const& own = held(data ? data + Long(blockIdx.x) * volume(bin_shape(task)) : data);
+    Complex* const& own =
+        in_shared(data ? data + Long(blockIdx.x) * volume(bin_shape(task)) : data);
     const Workspace& space = own_workspace(task, centres, spreads, numerators, sheets);
-    ROLLED for (int k = blockIdx.x % lanes; k < task.bank; k += lanes) {
+    ROLLED for (int k = blockIdx.x % copies; k < task.bank; k += copies) {
         const Part part = part_at(task, frames, format, nullptr, index, k, maps, bits);
-        const Template& target = template_at(part, k, spectra, {roots, opposites}, masses);
+        const Template& target = template_at(part, k, spectra, {roots, opposites}, l1_norms);
         if (score_part(part, space, own, target, true, noted)) list_marks(part, doubtful, count);
     }
 }

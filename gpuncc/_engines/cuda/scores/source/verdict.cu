@@ -71,12 +71,12 @@ DEVICE bool store_if_sure(const Task& task, Real* maps, unsigned window, Estimat
     return sure;
 }
 
-// Stores a score or the mark of doubt, and returns whether it was a score. `mass` is the
-// template's 1-norm: 0 if it is flat, NaN if it is broken.
-DEVICE bool judge(const Task& task, Real* maps, unsigned window, Estimate estimate, Real mass) {
-    if (mass > 0 && store_if_sure(task, maps, window, estimate)) return true;
-    store_value(task, maps, window, mass > 0 ? Real(DOUBTFUL) : mass);
-    return !(mass > 0);
+// Stores a score or the mark of doubt, and returns whether it was a score. The template's `l1_norm`
+// is 0 if it is flat, NaN if it is broken.
+DEVICE bool judge(const Task& task, Real* maps, unsigned window, Estimate estimate, Real l1_norm) {
+    if (l1_norm > 0 && store_if_sure(task, maps, window, estimate)) return true;
+    store_value(task, maps, window, l1_norm > 0 ? Real(DOUBTFUL) : l1_norm);
+    return !(l1_norm > 0);
 }
 
 // How loud a tile is once it is staged: the largest modulus, and the 2-norm of all its samples.
@@ -85,6 +85,7 @@ struct Loudness {
 };
 
 // The error of a correlation by transforms, in roundoffs, from its kernel's 1-norm and 2-norm.
-DEVICE Real transform_roundoffs(Loudness signal, Real mass, Real norm) {
-    return fmin(FFT_PEAK_ROUNDOFFS * signal.peak * mass, FFT_NORM_ROUNDOFFS * signal.norm * norm);
+DEVICE Real transform_roundoffs(Loudness signal, Real l1_norm, Real norm) {
+    return fmin(FFT_PEAK_ROUNDOFFS * signal.peak * l1_norm,
+                FFT_NORM_ROUNDOFFS * signal.norm * norm);
 }
