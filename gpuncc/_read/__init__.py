@@ -12,6 +12,7 @@ from gpuncc._plan.arguments import check_choice
 from gpuncc._read.lazy import require_memory
 from gpuncc._read.options import Columns, ReadOptions
 from gpuncc._read.series import open_path, open_series
+from gpuncc._read.tables.columns import check_columns
 
 __all__ = ["read"]
 
@@ -77,7 +78,8 @@ def read(
     check_choice("decimal", decimal, (None, ".", ","))
     if not isinstance(key, str | Integral | None):
         raise TypeError(f"key must be a name, but got {key!r}")
-    options = ReadOptions(columns, decimal, None if key is None else str(key), check_series=lazy)
+    key = None if key is None else str(key)
+    options = ReadOptions(check_columns(columns), decimal, key, check_series=lazy)
     if isinstance(path, str | os.PathLike):
         name = os.fspath(path)
         stack = open_path(name, options)

@@ -57,9 +57,11 @@ _VIDEO = (
 )
 # DICOM is first, since its preamble may be a TIFF header; and MATLAB's may be HDF5.
 FORMATS = {
-    "DICOM": FileFormat(open_dicom, ".dcm .dicom .ima", rb".{128}DICM", True, True),
+    "DICOM": FileFormat(open_dicom, ".dcm .dicom .ima", rb".{128}DICM", keyed=True, picture=True),
     "npy": FileFormat(open_npy, ".npy", rb"\x93NUMPY", picture=True),
-    "TIFF": FileFormat(open_tiff, ".tif .tiff .btf .tf8", rb"II[*+]\0|MM\0[*+]", True, True),
+    "TIFF": FileFormat(
+        open_tiff, ".tif .tiff .btf .tf8", rb"II[*+]\0|MM\0[*+]", keyed=True, picture=True
+    ),
     "PNG": FileFormat(open_picture, ".png .apng", rb"\x89PNG", picture=True),
     "JPEG": FileFormat(open_picture, ".jpg .jpeg .jfif", rb"\xff\xd8\xff", picture=True),
     "BMP": FileFormat(open_picture, ".bmp", rb"BM.{4}\0{4}.{4}.\0\0\0", picture=True),
@@ -73,16 +75,18 @@ FORMATS = {
         keyed=True,
         picture=True,
     ),
-    "a video stream": FileFormat(open_video, ".ts .m2ts .m2t .flv .3gp .mxf", _VIDEO, True),
-    "MATLAB": FileFormat(open_matlab, ".mat", rb"MATLAB \d.{116}[\0-\2]{2}(IM|MI)", True),
-    "HDF5": FileFormat(open_hdf5, ".h5 .hdf5 .he5 .nxs", rb"(.{512})?\x89HDF\r\n", True),
-    "npz": FileFormat(open_npz, ".npz", rb"PK\x03\x04.{26}[ -~]+\.npy", True),
+    "a video stream": FileFormat(open_video, ".ts .m2ts .m2t .flv .3gp .mxf", _VIDEO, keyed=True),
+    "MATLAB": FileFormat(open_matlab, ".mat", rb"MATLAB \d.{116}[\0-\2]{2}(IM|MI)", keyed=True),
+    "HDF5": FileFormat(open_hdf5, ".h5 .hdf5 .he5 .nxs", rb"(.{512})?\x89HDF\r\n", keyed=True),
+    "npz": FileFormat(open_npz, ".npz", rb"PK\x03\x04.{26}[ -~]+\.npy", keyed=True),
     "Zarr": FileFormat(open_zarr, ".zarr.zip", keyed=True),
     "MetaImage": FileFormat(open_metaimage, ".mha .mhd", _METAIMAGE),
     "NRRD": FileFormat(open_nrrd, ".nrrd .nhdr", rb"NRRD000"),
     "Analyze": FileFormat(open_nifti, ".hdr .img .hdr.gz .img.gz"),
     "WAV": FileFormat(open_wav, ".wav", rb"(RIF[FX]|RF64)....WAVE"),
-    "FITS": FileFormat(open_fits, ".fits .fit .fts .fz .fits.gz .fit.gz", rb"SIMPLE  = ", True),
+    "FITS": FileFormat(
+        open_fits, ".fits .fit .fts .fz .fits.gz .fit.gz", rb"SIMPLE  = ", keyed=True
+    ),
     "MRC": FileFormat(
         open_mrc,
         ".mrc .mrcs .ccp4 .map .st .ali .rec .mrc.gz .map.gz .mrc.bz2",
@@ -92,16 +96,18 @@ FORMATS = {
         partial(open_seismic, "miniSEED"),
         ".mseed .miniseed .msd .ms .seed",
         rb"[\d \0]{6}[DRQM][ \0][\w \0]{12}(\x07.[\0\1].|.\x07.[\0\1])|\d{6}V 010",
-        True,
+        keyed=True,
     ),
     # The version of a SAC header, in either byte order, follows its 70 floats and 6 integers.
     "SAC": FileFormat(
         partial(open_seismic, "SAC"),
         ".sac",
         rb"(?=.*-12345  ).{304}(\0\0\0[\6\7]|[\6\7]\0\0\0)",
-        True,
+        keyed=True,
     ),
-    "SLIST": FileFormat(partial(open_seismic, "SLIST"), "", rb"TIMESERIES \S+, \d+ samples", True),
+    "SLIST": FileFormat(
+        partial(open_seismic, "SLIST"), "", rb"TIMESERIES \S+, \d+ samples", keyed=True
+    ),
 }
 # Endings that text tables have as well.
 _ALSO_TEXT = re.compile(r"\.(ali|fit|fts|hdr|map|mat|msd?|rec|sac|seed|st|ts)$")

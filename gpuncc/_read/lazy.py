@@ -70,7 +70,8 @@ class Decoded:
     def __getitem__(self, index: Any) -> Samples:
         first, *rest = (index if isinstance(index, tuple) else (index,)) or (slice(None),)
         if first is Ellipsis:
-            first, rest = slice(None), [..., *rest]
+            is_spare = sum(item is not None for item in rest) == len(self.shape)
+            first, *rest = rest if is_spare else [slice(None), ..., *rest]
         if not isinstance(first, slice):
             if not -self.shape[0] <= operator.index(first) < self.shape[0]:
                 raise IndexError(f"{self._name} has {self.shape[0]} frames, so no frame {first}")

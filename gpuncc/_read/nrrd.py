@@ -21,6 +21,7 @@ from gpuncc._read.stack import Stack
 
 _SPACE = ("domain", "space", "???", "none")
 _FRAMES = ("list", "time")
+_TEXT = ("ascii", "text", "txt")
 
 
 def open_nrrd(path: Path) -> Stack:
@@ -58,7 +59,7 @@ def _header(path: Path, nrrd: Any) -> tuple[dict[str, Any], list[Path], int]:
 
 def _samples(path: Path, start: int, shape: Shape, dtype: np.dtype[Any], header: Any) -> Data:
     encoding, skip = header["encoding"].lower(), header.get("byte skip", header.get("byteskip", 0))
-    if dtype.itemsize > 1 and "endian" not in header and encoding not in ("ascii", "text", "txt"):
+    if dtype.itemsize > 1 and "endian" not in header and encoding not in _TEXT:
         raise ValueError("its header does not give the byte order; add endian: little or big")
     with path.open("rb") as file:
         file.seek(start)
@@ -68,11 +69,13 @@ def _samples(path: Path, start: int, shape: Shape, dtype: np.dtype[Any], header:
             return mapped(path, -1 if skip < 0 else file.tell() + skip, shape, dtype)
         if encoding in ("gzip", "gz", "bzip2", "bz2"):
             return compressed(path, file.tell(), shape, dtype, skip)
+        if skip < 0:
+            raise ValueError(f"its byte skip is {skip}, which text cannot have; give the count")
         require_length(path, prod(shape))
         text = file.read()[skip:].decode()
     if encoding == "hex":
         values = np.frombuffer(bytes.fromhex(text), dtype)
-    elif encoding in ("ascii", "text", "txt"):
+    elif encoding in _TEXT:
         values = np.array(text.replace(",", " ").split(), dtype)
     else:
         raise ValueError(f"its encoding {encoding} is unknown; save it as raw or gzip")

@@ -35,9 +35,13 @@ def compressed(
 ) -> Data:
     """A gzip, zlib or bzip2 stream at `offset`, with `skip` bytes in it before the samples.
 
-    `length` is the stream's, if the header gives it.
+    A `skip` of −1 puts the samples at its end. `length` is the stream's, if the header gives it.
     """
-    require_unpacked(path, skip + _size(path, shape, dtype), offset, length)
+    size = _size(path, shape, dtype)
+    if skip < 0:
+        with decoding(path, "compressed samples"), _unpacking(path, offset) as stream:
+            skip = max(sum(map(len, iter(lambda: stream.read(_PIECE), b""))) - size, 0)
+    require_unpacked(path, skip + size, offset, length)
     return streamed(path, lambda: _unpacking(path, offset), skip, shape, dtype)
 
 

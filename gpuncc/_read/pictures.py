@@ -49,7 +49,7 @@ def open_picture(path: Path) -> Stack:
     )
 
 
-def outline(path: Path) -> Hashable:
+def picture_layout(path: Path) -> Hashable:
     """Equal for pictures that give one shape and dtype. It is found without decoding."""
     with decoding(path, "an image"), _open(path) as image:
         count = _count(image)

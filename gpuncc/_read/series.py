@@ -16,7 +16,7 @@ from gpuncc._read.formats import FORMATS, format_of, open_file
 from gpuncc._read.lazy import Decoded, Samples
 from gpuncc._read.names import in_natural_order, report_irregular, stem
 from gpuncc._read.options import ReadOptions
-from gpuncc._read.pictures import open_picture, outline
+from gpuncc._read.pictures import open_picture, picture_layout
 from gpuncc._read.stack import Stack
 from gpuncc._read.zarr import is_zarr
 
@@ -114,7 +114,7 @@ def _unlike(paths: list[Path]) -> Iterator[Path]:
     seen = set()
     for path in paths:
         name = format_of(path)
-        header = outline(path) if name and FORMATS[name].open is open_picture else path
-        if header not in seen:
-            seen.add(header)
+        layout = picture_layout(path) if name and FORMATS[name].open is open_picture else path
+        if layout not in seen:
+            seen.add(layout)
             yield path

@@ -10,8 +10,6 @@ import numpy as np
 from gpuncc._backend import Shape
 from gpuncc._read.lazy import Data, Samples
 
-__all__ = ["Samples", "Stack"]
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stack:

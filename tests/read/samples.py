@@ -61,7 +61,7 @@ def read_every_way(path, **options):
     assert type(whole) is np.ndarray
     assert whole.flags.writeable
     assert (stack.shape, stack.dtype) == (whole.shape, whole.dtype)
-    for index in (-1, np.s_[::-2], np.s_[..., 1:], 0):
+    for index in (-1, np.s_[::-2], np.s_[..., 1:], (..., *[0] * whole.ndim), 0):
         assert_same(np.asarray(stack[index]), whole[index])
     assert_same(np.array(list(stack)), whole)
     with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()):

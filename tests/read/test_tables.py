@@ -307,3 +307,12 @@ def test_a_compressed_table(read, packing):
 
 def test_a_second_column_that_is_asked_for_settles_a_doubt(read):
     assert read("5,738\n0,977\n", columns=1).tolist() == [738, 977]
+
+
+def test_columns_may_come_in_any_collection(tmp_path):
+    (path := tmp_path / "a.csv").write_text("a,b,c\n1,2,3\n4,5,6\n")
+    for columns in (np.array([0, 2]), np.array(["a", "c"]), range(0, 3, 2), iter("ac")):
+        assert gpuncc.read(path, columns=columns).tolist() == [[1, 3], [4, 6]]
+    for columns in (1.0, slice(2), [True], np.array([0.5])):
+        with pytest.raises(TypeError, match="columns must be numbers or names"):
+            gpuncc.read(path, columns=columns)

@@ -1,5 +1,6 @@
 """MetaImage, NRRD, NIfTI pairs, MRC and FITS, from the libraries that write them."""
 
+import bz2
 import gzip
 import struct
 
@@ -100,6 +101,24 @@ def test_nrrd_kinds_say_where_frames_are(tmp_path, volume, encoding):
     stack = check(path, series.astype("i2"))
     assert (stack.spacing, stack.times.tolist()) == ((1, 2, 5), [0, 0.5, 1])
     assert_refused(cut(tmp_path / "a.nrrd", 0.9))
+
+
+@pytest.mark.parametrize("skip", [-1, 352])
+@pytest.mark.parametrize("encoding", ["raw", "gzip", "bzip2"])
+def test_nrrd_header_over_another_formats_file(tmp_path, volume, encoding, skip):
+    """As over a .nii.gz, whose own header is skipped by its length or from the end."""
+    pack = {"raw": bytes, "gzip": gzip.compress, "bzip2": bz2.compress}[encoding]
+    content, path = bytes(352) + volume.astype("<i2").tobytes(), tmp_path / "a.nhdr"
+    (tmp_path / "a.data").write_bytes(pack(content))
+    path.write_text(
+        "NRRD0005\ntype: short\ndimension: 3\nsizes: 14 12 5\nendian: little\n"
+        f"encoding: {encoding}\nbyte skip: {skip}\ndata file: a.data\n"
+    )
+    check(path, volume)
+    (tmp_path / "a.data").write_bytes(pack(content[:1000]))
+    assert_refused(path, "truncated")
+    if skip < 0:
+        assert_refused(edit(path, encoding.encode(), b"text"), "byte skip")
 
 
 def test_complex_nrrd(tmp_path, volume):

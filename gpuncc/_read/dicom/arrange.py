@@ -84,7 +84,8 @@ def _without_copies(name: object, planes: list[Plane]) -> list[Plane]:
 def _labels(planes: list[Plane]) -> list[str]:
     """For each frame, the traits in which frames differ: a word that serves as a key."""
     traits = [
-        plane.traits() | {"plane": n} for plane, n in zip(planes, _turns(planes), strict=True)
+        plane.traits() | {"plane": n}
+        for plane, n in zip(planes, _orientations(planes), strict=True)
     ]
     uids = list(dict.fromkeys(plane.get("", "SeriesInstanceUID") for plane in planes))
     # Some scanners make each time point a series of its own.
@@ -103,7 +104,7 @@ def _labels(planes: list[Plane]) -> list[str]:
     return [label[1:].replace(" ", "") or UNSORTED for label in labels]
 
 
-def _turns(planes: list[Plane]) -> list[int]:
+def _orientations(planes: list[Plane]) -> list[int]:
     """A number for each frame's orientation, from 1."""
     seen, numbers = np.empty((0, 6)), []
     for plane in planes:
@@ -134,7 +135,7 @@ def arrange(name: object, planes: list[Plane], options: ReadOptions) -> Arrangem
     in_turn = Arrangement([[plane] for plane in planes])
     placed = all(plane.depth is not None for plane in planes)
     depths = np.array([plane.depth if placed else plane.slice_number for plane in planes], float)
-    if options.key == UNSORTED or np.isnan(depths).any() or len(set(_turns(planes))) > 1:
+    if options.key == UNSORTED or np.isnan(depths).any() or len(set(_orientations(planes))) > 1:
         return in_turn
     order = np.argsort(depths, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(depths[order]) > _SAME_DEPTH) + 1)
@@ -172,5 +173,9 @@ def arrange(name: object, planes: list[Plane], options: ReadOptions) -> Arrangem
 def listed_gap(planes: list[Plane]) -> float | None:
     """The gap between frames that are evenly spaced slices in the order given."""
     gaps = np.diff(np.array([plane.depth for plane in planes], float))
-    even = len(gaps) and len(set(_turns(planes))) == 1 and np.ptp(gaps) < _EVEN * abs(gaps.mean())
+    even = (
+        len(gaps)
+        and len(set(_orientations(planes))) == 1
+        and np.ptp(gaps) < _EVEN * abs(gaps.mean())
+    )
     return abs(float(gaps.mean())) if even else None

@@ -24,7 +24,7 @@ from gpuncc._read.options import ReadOptions
 from gpuncc._read.stack import Stack
 
 # pydicom's remarks on attributes that break the standard's rules of spelling.
-_PEDANTRY = "Invalid value for VR|The value length|Expected (im|ex)plicit VR|.*[Ee]ncoding"
+_SPELLING_WARNINGS = "Invalid value for VR|The value length|Expected (im|ex)plicit VR|.*[Ee]ncoding"
 
 
 def open_dicom(path: Path, options: ReadOptions) -> Stack:
@@ -120,14 +120,13 @@ def _stack(name: object, *parts: Arrangement, by_file: bool = False) -> Stack:
     if not by_file and not (parts[0].gap and len(layout) == 1):
         times = frame_times([volume[0] for volume in volumes])
         report_time_gaps(name, times)
+    files = [] if isinstance(name, Path) else [path for path, _ in groupby(p.path for p in planes)]
     return Stack(
         Decoded(name, layout[0], decode_from),
         spacing=(gap, *spacing) if gap and spacing else spacing,
         color=not header.PhotometricInterpretation.startswith("MONO"),
         times=times,
-        files=[]
-        if isinstance(name, Path)
-        else [path for path, _ in groupby(p.path for p in planes)],
+        files=files,
     )
 
 
@@ -203,5 +202,5 @@ def _planes(path: Path, header: Any) -> list[Plane]:
 @contextmanager
 def _reading(path: Path, kind: str) -> Iterator[None]:
     with decoding(path, kind), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", _PEDANTRY, module="pydicom")
+        warnings.filterwarnings("ignore", _SPELLING_WARNINGS, module="pydicom")
         yield

@@ -7,12 +7,10 @@ import numpy as np
 
 from gpuncc._read.lazy import Samples
 from gpuncc._read.tables.dialect import Dialect
-from gpuncc._read.tables.numbers import decimal_mark
+from gpuncc._read.tables.numbers import MISSING_WORDS, decimal_mark
 
 # Stands for an empty cell, so that a column of them can be told from a column of NaN.
 _EMPTY = "-7.31e-301"
-# The usual spellings of a missing value, each before any that it contains.
-_MISSING = ("#N/A", "N/A", "n/a", "NULL", "null", "None", "NA")
 _DECIMAL_POINT = re.compile(r"(?<!\d)0\.|\.(?!\d{3}\b)")
 
 
@@ -31,7 +29,7 @@ def read_in_bulk(
         return None
     if any(letter in text for letter in "ANal"):
         text = text.replace("NAN", "nan")
-        for word in _MISSING:
+        for word in MISSING_WORDS:
             text = text.replace(word, "nan")
     # CSV writers quote a lone empty cell, to tell it from a blank line.
     text = text.replace('\n""\n', "\nnan\n").replace('\n""\n', "\nnan\n")

@@ -1,9 +1,26 @@
 """Choosing a table's columns by number, name, range or complex pair."""
 
 import re
+from collections.abc import Iterable
 from numbers import Integral
+from typing import Any
 
 from gpuncc._read.options import Columns
+
+
+def check_columns(columns: Any) -> Columns | None:
+    """A caller's `columns` as one plain number or string, or a list of them."""
+
+    def plain(item: Any) -> int | str:
+        if isinstance(item, bool) or not isinstance(item, Integral | str):
+            raise TypeError(
+                f"columns must be numbers or names, or a range like '2:10', but got {item!r}"
+            )
+        return str(item) if isinstance(item, str) else int(item)
+
+    if isinstance(columns, Iterable) and not isinstance(columns, str):
+        return list(map(plain, columns))
+    return None if columns is None else plain(columns)
 
 
 def choose(columns: Columns, names: list[str], width: int) -> list[tuple[int, ...]]:
@@ -11,11 +28,9 @@ def choose(columns: Columns, names: list[str], width: int) -> list[tuple[int, ..
     if isinstance(columns, str) and columns not in names:
         columns = [item.strip() for item in columns.split(",")]
     chosen: list[tuple[int, ...]] = []
-    for item in [columns] if isinstance(columns, Integral | int | str) else columns:
-        if isinstance(item, bool) or not isinstance(item, Integral | int | str):
-            raise TypeError(f"columns must be numbers or names, but got {item!r}")
-        if not isinstance(item, str):
-            chosen.append((_numbered(int(item), width),))
+    for item in [columns] if isinstance(columns, int | str) else columns:
+        if isinstance(item, int):
+            chosen.append((_numbered(item, width),))
         elif item in names:
             chosen.append((_find(item, names, width),))
         elif span := re.fullmatch(r"(-?\d+)?:(-?\d+)?", item):

@@ -15,9 +15,11 @@ _HASH = r"#(?!N/A|[A-Z/0]+[!?])"
 _COMMENT = re.compile(rf"\s*({_HASH}|%|//)\s*")
 _REMARK = re.compile(rf" {_HASH}.*")
 # What was probably meant as a number: 1.2.3, 12x, 1O.5, about 1.5, #DIV/0!.
-_SLIP = re.compile(r"[-+.,\d]*\d[-+.,\d]*.?[.\d]*|([a-z]* |[<>~(])-?\d+[.,]\d+\)?|#[A-Z/0]+[!?]")
+_TYPO = re.compile(r"[-+.,\d]*\d[-+.,\d]*.?[.\d]*|([a-z]* |[<>~(])-?\d+[.,]\d+\)?|#[A-Z/0]+[!?]")
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _ONE_COMMA = re.compile(r"[-+]?(0|[1-9]\d*)(?:,(\d+)(?:[eE][-+]?\d+)?)?")
+# The spellings of `columns` that take in the second of two.
+_SECOND_COLUMN = re.compile(r"[\[(]?(0, ?)?1:?(, ?0)?[\])]?|0\+1[ij]")
 # Lines that the layout is judged from: enough that a few odd ones are outvoted.
 _SAMPLE = 64
 # A delimiter displaces an earlier one by this factor, not for the sake of one odd cell.
@@ -106,9 +108,7 @@ def _is_one_column(lines: list[str], sample: list[str], options: ReadOptions) ->
     if options.decimal is not None or len(matches) < len(numeric) or not pairs:
         return options.decimal == ","
     # Any column but the first or the last can be chosen only of several.
-    if (options.width or 0) > 1 or re.fullmatch(
-        r"[\[(]?(0, ?)?1:?(, ?0)?[\])]?|0\+1[ij]", str(options.columns)
-    ):
+    if (options.width or 0) > 1 or _SECOND_COLUMN.fullmatch(str(options.columns)):
         return False
     header = [line for line in lines[:_SAMPLE] if line.strip() and line.strip() not in numeric]
     header = [line for line in header if not _ONE_COMMA.fullmatch(line.strip())]
@@ -220,16 +220,16 @@ def _is_frame_header(cells: list[str], below: list[str]) -> bool:
 
 
 def _refuse_damaged(above: Row, width: int, numeric: list[int], dialect: Dialect) -> None:
-    """A first row with a slip in it must not vanish as a header."""
+    """A first row with a typo in it must not vanish as a header."""
     number, cells = above
     if width == 1 and dialect.delimiter is None:
         cells = [" ".join(cells)]
     own = [cells[at] for at in numeric if at < len(cells) and cells[at]]
-    like = sum(is_number(cell) or bool(_SLIP.fullmatch(cell)) for cell in own)
+    like = sum(is_number(cell) or bool(_TYPO.fullmatch(cell)) for cell in own)
     # In a title such as "Scan 12", a space is no sign of a table.
-    slipped = filled(cells) == width and 2 * like >= max(len(own) + (not dialect.delimiter), 1)
+    mistyped = filled(cells) == width and 2 * like >= max(len(own) + (not dialect.delimiter), 1)
     worded = sum(map(is_number, cells)) >= max(width, filled(cells) // 2 + 1)
-    if slipped or worded:
+    if mistyped or worded:
         cell = next(cell for cell in (*own, *cells) if not is_number(cell))
         raise ValueError(
             f"line {number}: {cell!r} is not a number, though the line looks like data; "

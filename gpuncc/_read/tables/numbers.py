@@ -4,8 +4,10 @@ import re
 from collections.abc import Iterable
 from functools import lru_cache
 
-# What spreadsheets, R, pandas and databases write for a missing value.
-_MISSING = frozenset(("", "na", "n/a", "#n/a", "null", "none"))
+# What spreadsheets, R, pandas and databases write for a missing value, each before any that it
+# contains.
+MISSING_WORDS = ("#N/A", "N/A", "n/a", "NULL", "null", "None", "NA")
+_MISSING = frozenset(("", *map(str.lower, MISSING_WORDS)))
 _THOUSANDS = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}'\u2019 \xa0\u202f]\d{{3}})+(\{mark}\d*)?")
     for mark, other in (".,", ",.")
