@@ -19,7 +19,7 @@ from gpuncc._cli.results import Block, Report
 from gpuncc._cli.search import scoring_options, subpixel
 from gpuncc._cli.values import for_axes
 from gpuncc._plan.arguments import check_choice, check_integer
-from gpuncc._read.stack import Samples
+from gpuncc._read.lazy import Samples
 from gpuncc._tasks.displacement import displacement, strain
 from gpuncc.plot._field import components, in_units, tensor_parts
 

@@ -1,6 +1,5 @@
 """From a file's array to frames: which axis counts them, and which holds colour."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,8 +10,9 @@ import numpy as np
 
 from gpuncc._backend import Shape
 from gpuncc._cli.inputs import Input
-from gpuncc._read.lazy import Decoded, entries
-from gpuncc._read.stack import Samples, Stack
+from gpuncc._read.faults import warn
+from gpuncc._read.lazy import Decoded, Samples, entries
+from gpuncc._read.stack import Stack
 
 # ITU-R BT.601, as in Pillow and OpenCV.
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
@@ -133,10 +133,9 @@ def _frame_axis(stack: Stack, axes: list[int], name: str, args: Namespace) -> in
     if args.frame_axis is not None:
         return _given_axis("--frame-axis", args.frame_axis, stack, axes, name)
     if stack.frame_axis is None and stack.shape[axes[0]] >= min(stack.shape[a] for a in axes[1:]):
-        warnings.warn(
+        warn(
             f"the first axis of {name}, {stack.shape}, is taken to count frames; --frame-axis 0 "
-            "confirms it, and --frame-axis -1 takes the last, as is usual in MATLAB",
-            stacklevel=1,
+            "confirms it, and --frame-axis -1 takes the last, as is usual in MATLAB"
         )
     return stack.frame_axis if stack.frame_axis in axes else axes[0]
 

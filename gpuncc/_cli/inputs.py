@@ -2,12 +2,12 @@
 
 import os
 import re
-import warnings
 from argparse import Namespace
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from gpuncc._read.faults import warn
 from gpuncc._read.formats import format_of
 from gpuncc._read.options import ReadOptions
 from gpuncc._read.series import open_path, open_series
@@ -97,10 +97,9 @@ class Input:
         # No one searches images 3 or 4 pixels wide, but volumes of 3 or 4 slices are common.
         unlikely = rank >= 3 if ndim in (None, 2) else rank == ndim + 2
         if unlikely and stack.shape[-1] in (1, 3, 4):
-            warnings.warn(
+            warn(
                 f"the last axis of {self.name}, {stack.shape}, is taken as colour; "
-                "--channel-axis -1 confirms it, and --channel-axis none denies it",
-                stacklevel=1,
+                "--channel-axis -1 confirms it, and --channel-axis none denies it"
             )
             return -1
         return None

@@ -16,7 +16,7 @@ from gpuncc._cli.parser import UsageError
 from gpuncc._cli.results import Block, Report
 from gpuncc._cli.search import MatchInputs, prepare, subpixel
 from gpuncc._cli.values import for_axes
-from gpuncc._read.stack import Samples
+from gpuncc._read.lazy import Samples
 
 # Samples in a chunk of frames: enough to keep the threads busy, and tens of megabytes at most.
 _CHUNK = 2**22
@@ -25,7 +25,8 @@ _DECIMALS = 6
 
 
 def run(args: Namespace) -> None:
-    search = prepare(*_frames_and_template(args), args)
+    # Of several --roi the last counts, as with any other flag.
+    (search,) = prepare(*_frames_and_template(args), (args.roi or [None])[-1:], args)
     frames, frame_mask = search.frames, search.frame_mask
     if args.map is not None and not args.map.lower().endswith(".npy"):
         raise UsageError(f"--map {args.map} must end in .npy")

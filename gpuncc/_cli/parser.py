@@ -22,6 +22,7 @@ _LISTS = (
     "--max-step",
     "--min-distance",
     "--max-shift",
+    "--highpass",
     "--guess",
     "--angles",
     "--scales",
@@ -59,7 +60,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
             commands[name] = chooser.add_parser(
                 name,
                 help=own.SUMMARY,
-                description=f"{own.SUMMARY.capitalize()}.\n{own.NOTES}",
+                description=f"{own.SUMMARY[0].upper()}{own.SUMMARY[1:]}.\n{own.NOTES}",
                 epilog=own.EXAMPLES and f"examples:\n{own.EXAMPLES}",
             )
             own.add_flags(commands[name])

@@ -1,7 +1,6 @@
 """A table of positions, whose header may say which column is which axis."""
 
 import re
-import warnings
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -9,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from gpuncc._cli.inputs import split_key
+from gpuncc._read.faults import warn
 from gpuncc._read.formats import format_of
+from gpuncc._read.lazy import Samples
 from gpuncc._read.options import ReadOptions
 from gpuncc._read.series import open_path
-from gpuncc._read.stack import Samples
 from gpuncc._read.tables.table import header_rows
 
 # Counted from the last axis, which runs across the screen. XM and YM are ImageJ's.
@@ -55,10 +55,9 @@ def _axis_columns(rows: list[list[str]], ndim: int, file: str) -> list[int] | No
     header = ", ".join(filter(None, names))
     if not any(found):
         if ndim > 1 and not all(name.isdigit() for name in names if name):
-            warnings.warn(
+            warn(
                 f"the header of {file} ({header}) names no axis, so rows are taken to come "
-                "first; name the columns row and column, or x and y",
-                stacklevel=1,
+                "first; name the columns row and column, or x and y"
             )
         return None
     if any(len(columns) != 1 for columns in found) or len({c[0] for c in found}) < ndim:
@@ -91,8 +90,8 @@ def _candidates(names: list[str], ndim: int) -> list[list[int]]:
 
 def _named(words: list[list[str]], spellings: tuple[str, ...]) -> list[int]:
     """The columns with the first of these names that is there, or else with one within theirs."""
-    for rivals in (_EQUALS.intersection(spellings), *({spelling} for spelling in spellings)):
-        if whole := [at for at, own in enumerate(words) if len(own) == 1 and own[0] in rivals]:
+    for names in (_EQUALS.intersection(spellings), *({spelling} for spelling in spellings)):
+        if whole := [at for at, own in enumerate(words) if len(own) == 1 and own[0] in names]:
             return whole
     parts = {
         form

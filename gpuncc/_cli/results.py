@@ -17,7 +17,7 @@ from tqdm import tqdm
 from gpuncc._cli.files import atomic
 from gpuncc._cli.frames import FrameFiles, chosen_frames
 from gpuncc._cli.values import for_axes
-from gpuncc._read.stack import Samples
+from gpuncc._read.lazy import Samples
 from gpuncc.plot._panels import AXES
 
 Block = dict[str, Samples]
@@ -66,17 +66,23 @@ class Report:
         with tqdm(self._frames, unit="frame", leave=False, disable=hidden) as frames:
             yield from frames
 
-    def place(self, numbers: Samples, position: Samples) -> Block:
-        """Which frame each row is about, when that was, and where in it.
+    def frame(self, numbers: Samples) -> Block:
+        """Which frame each row is about, and when that was.
 
         `numbers` count the frames that are searched; the column counts those of the input.
         """
-        files = {"file": self._files[numbers]} if len(self._files) else {}
-        frames, own = self._frames, self._numbers[numbers]
-        block = {"frame": own} | files | self.vector("", position.round(_DECIMALS))
-        if frames.times is not None:
-            block["time"] = frames.times[own].round(_TIME_DECIMALS)
-        elif frames.unit == "s" and frames.spacing is not None:
+        block = {"frame": self._numbers[numbers]}
+        if len(self._files):
+            block["file"] = self._files[numbers]
+        if self._frames.times is not None:
+            block["time"] = self._frames.times[block["frame"]].round(_TIME_DECIMALS)
+        return block
+
+    def place(self, numbers: Samples, position: Samples) -> Block:
+        """The `frame` of each row, and where in it."""
+        frames = self._frames
+        block = self.frame(numbers) | self.vector("", position.round(_DECIMALS))
+        if frames.times is None and frames.unit == "s" and frames.spacing is not None:
             block["time"] = (position[:, 0] * frames.spacing[0]).round(_TIME_DECIMALS)
         return block
 

@@ -13,7 +13,7 @@ from gpuncc._cli.inputs import Input
 from gpuncc._cli.parser import UsageError
 from gpuncc._cli.roi import Region, resolve
 from gpuncc._engines.interface.options import Options, Subpixel
-from gpuncc._read.stack import Samples
+from gpuncc._read.lazy import Samples
 
 
 @dataclass(frozen=True)
@@ -53,19 +53,10 @@ def subpixel(args: Namespace) -> Subpixel:
     return None if args.subpixel == "none" else args.subpixel
 
 
-def prepare(names: list[str], template_name: str | None, args: Namespace) -> MatchInputs:
-    """The search for one template. Of several --roi the last counts, as with any other flag."""
-    return _prepare(names, template_name, (args.roi or [None])[-1:], args)[0]
-
-
-def prepare_each(names: list[str], template_name: str | None, args: Namespace) -> list[MatchInputs]:
-    """A search for each --roi, in their order. They share one `frames`."""
-    return _prepare(names, template_name, args.roi or [None], args)
-
-
-def _prepare(
+def prepare(
     names: list[str], template_name: str | None, regions: list[Region | None], args: Namespace
 ) -> list[MatchInputs]:
+    """A search for each region, where None is the whole template. They share one `frames`."""
     if template_name is None and args.roi is None and args.template_columns is None:
         raise UsageError(
             "no template: give a region of the first frame, like --roi 28:60,32:64 "
@@ -99,10 +90,7 @@ def _prepare(
     for region in regions:
         box = resolve(region or (slice(None),) * ndim, source.shape, source.name)
         window = tuple(span.stop - span.start for span in box)
-        if (
-            getattr(args, "mode", None) in (None, "valid")
-            and np.greater(window, frames.shape).any()
-        ):
+        if args.mode in (None, "valid") and np.greater(window, frames.shape).any():
             raise ValueError(
                 f"the template is {window}, larger than the frames of {frames.name}, "
                 f"{frames.shape}; name the frames first, cut the template with --roi, or pass "

@@ -4,26 +4,23 @@ import sys
 from argparse import Namespace
 from contextlib import nullcontext
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
-from typing import IO, Any
 
 import numpy as np
 
-from gpuncc._backend import Shape
-from gpuncc._backend.extras import require
+from gpuncc import plot
 from gpuncc._cli.files import atomic, check_outputs, new_figure, save_figure
 from gpuncc._cli.frames import FrameFiles
 from gpuncc._cli.inputs import Input
+from gpuncc._cli.movie import TIFF_ENDINGS, FrameStack, MovieSink, write_header
 from gpuncc._cli.parser import UsageError
 from gpuncc._cli.results import Report
 from gpuncc._cli.search import read_mask, require_shape, scoring_options
 from gpuncc._cli.values import for_axes
-from gpuncc._read.stack import Samples
+from gpuncc._read.lazy import Samples
 from gpuncc._tasks.stabilize import stabilize
-from gpuncc.plot import _stabilize as picture
 
-_TIFF, _TABLES = (".tif", ".tiff"), (".csv", ".tsv", ".json")
+_MOVIES, _TABLES = (*TIFF_ENDINGS, ".npy"), (".csv", ".tsv", ".json")
 
 
 def run(args: Namespace) -> None:
@@ -40,23 +37,18 @@ def run(args: Namespace) -> None:
     named = {"--output": args.output, "--shifts": None if args.shifts == "-" else args.shifts}
     check_outputs(named | {"--plot": args.plot}, paths)
     report = Report(frames, Namespace(**vars(args) | {"output": table}))
-    figure, stack = new_figure(args.plot), _FrameStack(frames)
+    figure, stack = new_figure(args.plot), FrameStack(frames)
 
     with nullcontext() if movie is None else atomic(movie) as file:
         if file is not None:
-            _write_header(file, Path(movie or "").suffix.lower(), stack, frames)
-        out = _MovieSink(file, stack, summed=figure is not None)
+            write_header(file, Path(movie or "").suffix.lower(), stack, frames)
+        out = MovieSink(file, stack, summed=figure is not None)
         progress = not args.quiet and sys.stderr.isatty()
         steady = stabilize(stack, reference, out=out, progress=progress, **options)
-    block = report.place(np.arange(len(frames)), steady.shift)
-    block = {name: block[name] for name in ("frame", "file", "time") if name in block}
-    if frames.times is None:
-        block.pop("time", None)
-    report.write(
-        [block | report.shift(steady.shift) | {"score": steady.score, "lost": steady.lost}]
-    )
+    block = report.frame(np.arange(len(frames))) | report.shift(steady.shift)
+    report.write([block | {"score": steady.score, "lost": steady.lost}])
     if figure is not None:
-        picture.stabilize(
+        plot.stabilize(
             replace(steady, frames=out.mean[None], shift=steady.shift * (report.spacing or 1)),
             stack,
             unit="pixels" if report.spacing is None else report.unit,
@@ -108,9 +100,9 @@ def _reference(
 def _outputs(args: Namespace) -> tuple[str | None, str | None]:
     """The names of the movie and of the table."""
     suffix = Path(args.output or "").suffix.lower()
-    if args.shifts is not None and Path(args.shifts).suffix.lower() in (*_TIFF, ".npy"):
+    if args.shifts is not None and Path(args.shifts).suffix.lower() in _MOVIES:
         raise UsageError(f"--shifts {args.shifts} must end in .csv or .json; -o takes the movie")
-    if args.output is None or suffix in (*_TIFF, ".npy"):
+    if args.output is None or suffix in _MOVIES:
         return args.output, args.shifts
     if args.shifts is None and (suffix in _TABLES or args.output == "-"):
         return None, args.output
@@ -118,55 +110,3 @@ def _outputs(args: Namespace) -> tuple[str | None, str | None]:
         f"--output {args.output} must end in .tif or .npy; --shifts takes the table, and --plot "
         "a picture"
     )
-
-
-class _FrameStack:
-    """Frames as a lazy stack. Those that are asked for in order are decoded in one pass."""
-
-    def __init__(self, frames: FrameFiles) -> None:
-        first = frames[0]
-        self.shape: Shape = (len(frames), *first.shape)
-        self.dtype = np.result_type(first.dtype, np.uint8)
-        self._frames, self._stream, self._next = frames, iter(frames), 0
-
-    def __getitem__(self, index: tuple[Any, ...]) -> Samples:
-        numbers = range(self.shape[0])[index[0]]
-        if numbers.start != self._next:
-            return np.stack([self._frames[n] for n in numbers], dtype=self.dtype)
-        self._next = numbers.stop
-        return np.stack(list(islice(self._stream, len(numbers))), dtype=self.dtype)
-
-
-class _MovieSink:
-    """An `out` whose frames, which come in order, go straight to a file and into their `mean`."""
-
-    def __init__(self, file: IO[bytes] | None, like: _FrameStack, *, summed: bool) -> None:
-        self.shape, self.dtype, self._file, self._summed = like.shape, like.dtype, file, summed
-        self.mean = np.zeros(self.shape[1:])
-
-    def __getitem__(self, index: Any) -> Samples:
-        raise TypeError("the movie is only written")
-
-    def __setitem__(self, index: Any, frames: Samples) -> None:
-        if self._file is not None:
-            self._file.write(np.ascontiguousarray(frames).data)
-        if self._summed:
-            self.mean = self.mean + np.nansum(frames / self.shape[0], axis=0)
-
-
-def _write_header(file: IO[bytes], suffix: str, stack: _FrameStack, frames: FrameFiles) -> None:
-    """Leave `file` where the samples go, as one contiguous block."""
-    if suffix not in _TIFF:
-        header = {"descr": stack.dtype.str, "fortran_order": False, "shape": stack.shape}
-        return np.lib.format.write_array_header_1_0(file, header)
-    ndim, channels = len(frames.shape), frames.channels
-    offset, _ = require("tifffile", "a TIFF movie").imwrite(
-        file,
-        shape=stack.shape,
-        dtype=stack.dtype,
-        photometric="rgb" if channels == 3 else "minisblack",
-        planarconfig=channels and "contig",
-        metadata={"axes": "T" + "ZYX"[-ndim:] + "S" * bool(channels)},
-        returnoffset=True,
-    )
-    file.seek(offset)

@@ -11,12 +11,12 @@ from gpuncc import Track, plot, track
 from gpuncc._cli.files import check_outputs, new_figure, save_figure
 from gpuncc._cli.parser import UsageError
 from gpuncc._cli.results import Report
-from gpuncc._cli.search import MatchInputs, prepare_each, subpixel
+from gpuncc._cli.search import MatchInputs, prepare, subpixel
 from gpuncc._cli.values import for_axes
 
 
 def run(args: Namespace) -> None:
-    searches = prepare_each(args.frames, args.template, args)
+    searches = prepare(args.frames, args.template, args.roi or [None], args)
     frames, count, ndim = searches[0].frames, len(searches), len(searches[0].window)
     if count > 1 and args.start is not None:
         raise UsageError("--start is one position, but there are several --roi; leave it out")

@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ from PIL import Image
 from pydicom import examples
 
 import gpuncc
+from gpuncc._cli.parser import parse
 
 TRUTH = Path(__file__).parents[2] / "data" / "phantom_path.csv"
 TRACK = "track phantom.npy --roi 28:60,32:64"
@@ -170,3 +172,18 @@ def test_info_version_and_help(shell):
     assert "displacement" in shell.text("")
     assert "ROWS FIRST" in " ".join(shell.text("track --help").split())
     assert "--window" in shell.text("displacement -h")
+
+
+def test_every_flag_with_a_number_for_each_axis_takes_spaces_between(shell):
+    lines = {"match": "", "track": "", "stabilize": "", "displacement": "--window 9"}
+    for command, required in lines.items():
+        usage = shell.text(f"{command} --help")
+        flags = re.findall(r"(--[a-z-]+) (?:[A-Z]\[,[A-Z]\]|ROW,COLUMN|SIGMA)", usage)
+        assert flags
+        for flag in flags:
+            args = parse([command, "a.npy", *required.split(), flag, "8", "4"])
+            assert getattr(args, flag[2:].replace("-", "_")) == (8, 4)
+
+
+def test_help_keeps_its_capitals(shell):
+    assert "\nCheck and time every job on this machine's GPU" in shell.text("check --help")

@@ -174,13 +174,7 @@ def add_scoring(parser: Any, *, subpixel: bool = True, nan_policy: str = "propag
 
 def add_output(parser: Any, what: str = "write the results here (default: print them)") -> Any:
     add = parser.add_argument_group("output").add_argument
-    add(
-        "-o",
-        "--output",
-        "--out",
-        metavar="FILE",
-        help=what,
-    )
+    add("-o", "--output", "--out", metavar="FILE", help=what)
     add("--format", choices=("csv", "json"), help="default: json for a .json file, else csv")
     add("--plot", metavar="FILE", help="save a picture: .png, .pdf or .svg")
     add(

@@ -2,12 +2,7 @@
 
 from typing import Any
 
-from gpuncc._cli.flags.common import (
-    FILES,
-    add_output,
-    add_reading,
-    add_scoring,
-)
+from gpuncc._cli.flags.common import FILES, add_output, add_reading, add_scoring
 from gpuncc._cli.values import per_axis
 
 SUMMARY = "measure how each window of a reference has moved, and the strain"

@@ -2,10 +2,7 @@
 
 from typing import Any
 
-from gpuncc._cli.flags.common import (
-    FILES,
-    add_tables,
-)
+from gpuncc._cli.flags.common import FILES, add_tables
 
 SUMMARY = "describe the installation and its devices, or what files hold"
 NOTES = ""
