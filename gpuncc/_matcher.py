@@ -6,6 +6,7 @@ from typing import Any, Unpack
 from gpuncc._backend import Array, is_dask
 from gpuncc._engines.interface.options import Options, Subpixel
 from gpuncc._match.find import FindOptions
+from gpuncc._match.oneshot import keep_spare, kind_of_call, spare_scores
 from gpuncc._match.search import Search
 from gpuncc._match.silence import explain_no_match, explain_scores
 from gpuncc._plan.arguments import check_choice, check_flag
@@ -239,4 +240,11 @@ def ncc(
     >>> gpuncc.ncc([5, 5, 5, 9, 5], [0, 1, 0]).round(6).tolist()
     [0.0, -0.5, 1.0]
     """
-    return Matcher(template, **options).scores(frames, frame_mask=frame_mask, out=out)
+    kind = kind_of_call(frames, template, options) if frame_mask is out is None else None
+    if kind is not None and (result := spare_scores(kind, frames, template)) is not None:
+        return result
+    matcher = Matcher(template, **options)
+    result = matcher.scores(frames, frame_mask=frame_mask, out=out)
+    if kind is not None:
+        keep_spare(kind, matcher._search, frames)
+    return result

@@ -2,9 +2,16 @@ import numpy as np
 import pytest
 
 from benchmarks import datasets
+from gpuncc._match import oneshot
 from tests.cases import METHODS
 
 QUICK_SEEDS = 3
+
+
+@pytest.fixture(autouse=True)
+def no_spare_searches():
+    """One that an earlier test left would not see what this one patches."""
+    oneshot._spares.clear()
 
 
 @pytest.fixture(params=METHODS)

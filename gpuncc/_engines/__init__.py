@@ -30,6 +30,10 @@ def engine_for(operation: str, place: Place, problem: Any, *, portable: bool = F
     return fused or _factory("portable", operation)(problem)
 
 
+def uses_cpu_kernels() -> bool:
+    return not _overrides and cpu.is_usable()
+
+
 @contextmanager
 def portable_only() -> Iterator[None]:
     """Within this, every thread gets the portable engine: the reference for ``gpuncc check``."""

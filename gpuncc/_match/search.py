@@ -15,7 +15,7 @@ from gpuncc._match.subpixel import refined
 from gpuncc._math.peaks import Peaks
 from gpuncc._plan.frames import Frames
 from gpuncc._plan.options import parse_options
-from gpuncc._plan.template import prepare_template
+from gpuncc._plan.template import as_given, prepare_template
 from gpuncc._records import Match, Matches
 
 _PICKLE_FORMAT = 1
@@ -75,10 +75,7 @@ class Search(Jobs):
             broken = to_host(template.broken).reshape(*template.batch, *[1] * ndim)
             values = np.where(np.expand_dims(broken, -1), np.float32("nan"), values)
             mask = None if mask is None else np.where(broken, 1.0, mask)
-        if options.channel_axis is None:
-            values = np.squeeze(values, -ndim - 1)
-        else:
-            values = np.moveaxis(values, -ndim - 1, options.channel_axis)
+        values = as_given(values, ndim, options.channel_axis)
         stored = asdict(options) | {"ndim": ndim}
         return {"format": _PICKLE_FORMAT, "template": values, "mask": mask, "options": stored}
 

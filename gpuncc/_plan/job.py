@@ -26,6 +26,9 @@ from gpuncc._plan.layout import Box
 from gpuncc._plan.out import checked_out, is_plain
 from gpuncc._plan.template import Template
 
+# The spectra of a template for a tile that fills the level 2 cache, in float64 and a few channels.
+_KEPT_BYTES = 2**22
+
 _outlines = Cache(64, 0)
 
 
@@ -63,8 +66,11 @@ class Job:
         if place is not HOST:
             _refuse_long_doubles(place, frames=frames.samples.dtype, template=template.dtype)
         relayed = place is not self.place and place != self.place
+        templates, weights, broken = self._arranged(template, place)
         self.problem = Problem(
-            *self._arranged(template, place),
+            templates=templates,
+            weights=weights,
+            broken=broken,
             place=place,
             options=options,
             frame_dtype=outline.frame_dtype,
@@ -80,11 +86,13 @@ class Job:
         # Jobs on a GPU's frames are one to a stream. This one may be called from any.
         if relayed:
             place.wait()
+        self._score_dtype = self.problem.score_dtype
         portable = options.method != "auto"
         self._engine: Scorer = engine_for("scores", place, self.problem, portable=portable)
         self._relay = Relay(self.place, place) if relayed else None
         self._chunker = Chunker(self._reader, self.problem, self._engine, relayed=relayed)
         self._replay: Callable[[Array], Peaks | None] | None = None
+        self._rescore: Callable[[Chunk, Array], None] | None = None
         self._searches = 0
 
     def candidates(
@@ -111,7 +119,7 @@ class Job:
     def scores(self, frames: Frames, out: Any = None) -> Array:
         """All the maps, (*batch, *map), in `out` if it is given."""
         place, layout = self.place, self.layout
-        shape, dtype = layout.batch + layout.map_shape, self.problem.score_dtype
+        shape, dtype = layout.batch + layout.map_shape, self._score_dtype
         if out is None:
             size = prod(shape) * dtype.itemsize
             remedy = "use locate or find, or pass a memory map as out"
@@ -155,6 +163,28 @@ class Job:
             return False
         return True
 
+    def can_rescore(self) -> bool:
+        """Whether `rescore` would work, and the job is small enough to keep for it."""
+        engine, problem = cast(Replaying, self._engine), self.problem
+        return (
+            hasattr(engine, "rescorer")
+            and engine.rescores()
+            and self.layout.in_order
+            and self._chunker.only_box() is not None
+            and not self._reader.doubt
+            and problem.cache.nbytes <= _KEPT_BYTES
+        )
+
+    def rescore(self, frames: Frames) -> Array:
+        """`scores`, after the template's values have changed, of frames with the same strides."""
+        layout, chunk = self.layout, self._reader.read(frames, self.layout.whole_box)
+        result = np.empty(layout.batch + layout.map_shape, self._score_dtype)
+        if self._rescore is None:
+            maps = result.reshape(layout.whole[:3] + layout.map_shape)
+            self._rescore = cast(Replaying, self._engine).rescorer(chunk, maps)
+        self._rescore(chunk, result)
+        return result
+
     def peaks(self, frames: Frames) -> Peaks:
         """The best window of each map, with shapes (*batch, ...) and as positions in the frame."""
         if self._replay is not None and (found := self._replay(frames.samples.array)):
@@ -169,7 +199,7 @@ class Job:
         ndim = len(layout.map_shape)
         shapes = ((*layout.batch, ndim), (*layout.batch, ndim), layout.batch)
         require_room(place, prod(layout.batch) * (16 * ndim + 8), "the result", "use fewer frames")
-        dtypes = (xp.int64, xp.float64, place.dtype(self.problem.score_dtype))
+        dtypes = (xp.int64, xp.float64, place.dtype(self._score_dtype))
         best = Peaks(*map(place.empty, shapes, dtypes))
         for box, arrays in self._run(frames, (1,) * ndim, lambda _, c: self._engine.peaks(c)):
             index, position, score = self._placed(arrays, box)

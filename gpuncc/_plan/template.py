@@ -51,7 +51,25 @@ def channels_first(xp: Any, array: Array, ndim: int, channel_axis: int | None) -
     """A view of `array` whose last axes are (channels, *searched)."""
     if channel_axis is None:
         return array[(..., None, *[slice(None)] * ndim)]
-    return xp.moveaxis(array, channel_axis, -ndim - 1)
+    axes = list(range(array.ndim))
+    axes.insert(len(axes) - ndim - 1, axes.pop(channel_axis))
+    return array.transpose(axes) if xp is np else xp.permute_dims(array, tuple(axes))
+
+
+def as_given(values: Array, ndim: int, channel_axis: int | None) -> Array:
+    """Undoes `channels_first`, on the host."""
+    if channel_axis is None:
+        return values.squeeze(-ndim - 1)
+    return np.moveaxis(values, -ndim - 1, channel_axis)
+
+
+def check_rewritten(template: Template, options: Options) -> bool:
+    """Whether new values of a template on the host are finite. If so, flat ones get a warning."""
+    if template.dtype.kind in "fc" and not HOST.all_set(np.isfinite(template.values)):
+        return False
+    if not _is_plainly_textured(template):
+        _warn_if_useless(template, options.demean)
+    return True
 
 
 def _searched_axes(shape: Shape, options: Options) -> int:

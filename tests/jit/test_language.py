@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from gpuncc import _jit as jit
+from gpuncc._jit.records import address_of
 
 
 def run(name, body, *arrays):
@@ -75,3 +76,9 @@ def test_partial_loads_floors_gathers_and_lanes():
     out = np.full(13, 9, np.float32)
     run("pick", pick, np.float32([1.5, -0.25, 7]), out)
     assert out.tolist() == [1, -1, 7, 0, 0, 0, 0, 0, 1.5, 1.5, -0.25, -0.25, -0.25]
+
+
+def test_an_arrays_address_is_the_one_that_numpy_gives():
+    block = np.zeros((5, 7), np.float32)
+    for array in (block, block[::-1, 2:], np.broadcast_to(block[3], (4, 7)), block.view(np.matrix)):
+        assert address_of(array) == array.ctypes.data

@@ -155,6 +155,14 @@ class Replaying(Protocol):
         They have the leading shape `batch`. A result of None leaves the work to `peaks`.
         """
 
+    def rescores(self) -> bool: ...
+
+    def rescorer(self, chunk: Chunk, out: Array) -> Callable[[Chunk, Array], None]:
+        """A function that does as `scores` for arrays laid out like these, one call at a time.
+
+        It reads the problem's templates again. After it, no other method may be called.
+        """
+
 
 def least_overlap(options: Options) -> float:
     """The share of a template's weight that a window needs, less what rounding may take from it."""

@@ -1,16 +1,21 @@
 """Seeded cases with missing samples and outliers, and a way to force a tiling."""
 
+from contextlib import contextmanager
 from unittest import mock
 
 import numpy as np
 
 from gpuncc._engines.cpu.scores import route
 from gpuncc._engines.cpu.scores.kernels.records import Axes
+from gpuncc._match import oneshot
 from tests.cases import Case, hard_frame, noise
 
 
+@contextmanager
 def tiled(grid, direct=False):
-    return mock.patch.object(route, "choose_tiling", return_value=(Axes(*grid), direct))
+    forced = mock.patch.object(route, "choose_tiling", return_value=(Axes(*grid), direct))
+    with forced, mock.patch.dict(oneshot._spares, clear=True):
+        yield
 
 
 def _shapes(rng):

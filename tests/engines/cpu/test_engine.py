@@ -310,3 +310,12 @@ with warnings.catch_warnings(record=True) as caught:
 print(len(caught), round(min(scores), 6), caught[0].message)
 """
     assert run_python(code).startswith("1 1.0 Numba cannot be loaded")
+
+
+def test_a_search_can_be_repeated_after_its_kernel_failed_to_compile(rng, monkeypatch):
+    monkeypatch.setattr(plan, "scoring_kernel", mock.Mock(side_effect=CompileError("no kernel")))
+    monkeypatch.setattr(cpu, "_failures", [])
+    frame = noise(rng, (40, 40))
+    matcher = gpuncc.Matcher(frame[7:18, 9:20])
+    with pytest.warns(RuntimeWarning, match="portable engine"):
+        assert [matcher.locate(frame).index.tolist() for _ in range(3)] == [[7, 9]] * 3

@@ -106,7 +106,13 @@ class Plan:
         self._kernel, self._words = scoring_kernel(variant), layout.words.copy()
         jit.set_regions(self._words, _ARRAYS, *self._arrays)
         self._words[_ARRAYS[0]] += start
+        self._taps, self._threads = taps, layout.threads
         self.run(self._words, layout.threads)
+
+    def reload(self, problem: Problem, variant: Variant) -> None:
+        """Prepare the problem's templates in place of these. There may be no masks or holes."""
+        _copy_channels(problem, variant, problem.templates, self._taps)
+        run_kernel(self._kernel, self._words, self._buffers.scratch_bytes, self._threads)
 
     def words(self, call: Array, route: Route, wanted: int) -> Array:
         """Those that run the call's tasks whose state is `wanted`."""

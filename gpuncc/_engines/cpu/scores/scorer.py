@@ -1,5 +1,6 @@
 """The CPU engine: describes a chunk to the kernels, and sees to the tiles that they hand back."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from math import prod
 from typing import Any, NamedTuple
@@ -13,9 +14,11 @@ from gpuncc._engines import cpu
 from gpuncc._engines.cpu.scores.calls import call_words
 from gpuncc._engines.cpu.scores.fallback import score_portably
 from gpuncc._engines.cpu.scores.kernels.records import (
+    DONE,
     NEEDS_FLOAT64,
     NOT_FINITE,
     WAITING,
+    Arguments,
     Span,
     Variant,
 )
@@ -32,6 +35,7 @@ from gpuncc._math.peaks import Peaks, best_windows
 _FLOAT32_COUNTS = 2**18
 # Larger jobs take the kernel long enough to hide the time spent describing them.
 _REPLAYED_SAMPLES = 2**19
+_FRAMES_AND_MAPS = jit.starts_of(Arguments, "call.frames", "call.out")
 
 
 class Setup(NamedTuple):
@@ -116,6 +120,32 @@ class CpuScorer:
         search = PeakSearch(maps, chunk.core, batch, boxes)
         return Replay(held, plan, words, route.threads, states, search)
 
+    def rescores(self) -> bool:
+        problem, setup = self._problem, self._setup
+        is_plain = not (setup.converts or setup.first.masked or setup.first.holes)
+        # Whether float64 holds a long integer depends on its value.
+        is_typical = problem.broken is None and problem.templates.dtype.char not in "lLqQ"
+        return is_plain and is_typical and problem.options.max_memory is None
+
+    def rescorer(self, chunk: Chunk, out: Array) -> Callable[[Chunk, Array], None]:
+        problem, first, shape = self._problem, self._setup.first, out.shape
+        route = self._route(first, chunk.frames.shape, len(chunk.bank))
+        states, all_done = np.empty(route.tasks, np.uint8), bytes([DONE]) * route.tasks
+        plan = self._plan(first, route, chunk)
+        words = plan.words(call_words(route, chunk, out, states, None), route, WAITING)
+        problem.cache.clear()
+
+        def rescore(chunk: Chunk, out: Array) -> None:
+            plan.reload(problem, first)
+            states.fill(WAITING)
+            jit.set_regions(words, _FRAMES_AND_MAPS, chunk.frames, out)
+            plan.run(words, route.threads)
+            if states.tobytes() != all_done:
+                self._fill(chunk, out.reshape(shape), False, states)
+                problem.cache.clear()
+
+        return rescore
+
     def _may_skip(self, chunk: Chunk, maps: Array) -> bool:
         """Whether each tile's best window is all that a search for peaks needs."""
         return self._problem.broken is None and tuple(map(len, chunk.core)) == maps.shape[3:]
@@ -125,8 +155,13 @@ class CpuScorer:
         block, _ = scratch("maps", prod(shape) * dtype.itemsize)
         return np.ndarray(shape, dtype, block)
 
-    def _fill(self, chunk: Chunk, out: Array, skips: bool) -> Array | None:
-        """Write the maps. If it `skips` parts of them, it returns the boxes that hold the peaks."""
+    def _fill(
+        self, chunk: Chunk, out: Array, skips: bool, begun: Array | None = None
+    ) -> Array | None:
+        """Write the maps. If it `skips` parts of them, it returns the boxes that hold the peaks.
+
+        `begun` has the states of the tasks, if the first variant has run already.
+        """
         problem, setup, loadable = self._problem, self._setup, chunk
         if cpu.is_usable() and (not setup.converts or exact_precisions(chunk.frames)):
             if setup.converts:
@@ -134,7 +169,7 @@ class CpuScorer:
             if chunk.present is not None and chunk.present.strides[-1] != 1:
                 loadable = loadable._replace(present=np.ascontiguousarray(chunk.present))
             try:
-                boxes = self._run(setup.first, loadable, out, skips)
+                boxes = self._run(setup.first, loadable, out, skips, begun)
             except CompileError as error:
                 cpu.give_up(error)
             else:
@@ -144,17 +179,21 @@ class CpuScorer:
         score_portably(problem, chunk, out)
         return None
 
-    def _run(self, variant: Variant, chunk: Chunk, out: Array, skips: bool) -> Array | None:
+    def _run(
+        self, variant: Variant, chunk: Chunk, out: Array, skips: bool, begun: Array | None = None
+    ) -> Array | None:
         """Tiles that one variant hands back go to the next, on the same grid if there is room."""
         shapes = chunk.frames.shape, len(chunk.bank)
         route, wanted = self._route(variant, *shapes), WAITING
-        states = np.empty(route.tasks, np.uint8)
-        states.fill(WAITING)
+        if (states := begun) is None:
+            states = np.empty(route.tasks, np.uint8)
+            states.fill(WAITING)
         boxes = _room_for_boxes(route, out) if skips else None
         call = call_words(route, chunk, out, states, boxes)
         while True:
-            plan = self._plan(variant, route, chunk)
-            plan.run(plan.words(call, route, wanted), route.threads)
+            if begun is None or wanted != WAITING:
+                plan = self._plan(variant, route, chunk)
+                plan.run(plan.words(call, route, wanted), route.threads)
             left = states.tobytes()
             if NOT_FINITE in left:
                 if self._problem.options.nan_policy == "raise":
