@@ -21,12 +21,23 @@ _bodies: dict[str, Body] = {}
 
 
 @cache
-def vector_bytes() -> int:
-    """The width of the vector registers that Numba compiles for. Narrower ones work in pairs."""
+def _features() -> list[str]:
+    """Of the processor that Numba compiles for."""
     features = config.CPU_FEATURES
     if features is None:
         features = binding.get_host_cpu_features().flatten() if config.ENABLE_AVX else ""
-    return 64 if "+avx512f" in features.split(",") else 32
+    return features.split(",")
+
+
+@cache
+def vector_bytes() -> int:
+    """The width of its vector registers. Narrower ones work in pairs."""
+    return 64 if "+avx512f" in _features() else 32
+
+
+def rounds_once() -> bool:
+    """Whether `multiply_add` does."""
+    return not {"+fma", "+fp-armv8"}.isdisjoint(_features())
 
 
 def compile_kernel(name: str, body: Body) -> Callable[[Any, int], int]:

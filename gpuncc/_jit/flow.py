@@ -47,8 +47,17 @@ def repeat(condition: Callable[[], Value]) -> Iterator[None]:
     builder.cbranch(condition().ir, body, end)
     builder.position_at_end(body)
     yield
-    builder.branch(test)
+    builder.branch(test).set_metadata("llvm.loop", _as_written(builder.module))
     builder.position_at_end(end)
+
+
+def _as_written(module: Any) -> Any:
+    """A loop's hints. It is in vectors already, and unrolling would only slow compilation."""
+    hint = module.add_metadata(["llvm.loop.unroll.disable"])
+    hints = ir.values.MDValue(module, [hint], name=str(len(module.metadata)))
+    # LLVM wants the node to name itself first.
+    hints.operands = (hints, hint)
+    return hints
 
 
 def loop(start: Any, stop: Any = None, step: Any = 1) -> Iterator[Value]:
@@ -116,8 +125,7 @@ def _emit(
     function: Any, body: Callable[..., Any], arguments: tuple[Any, ...], results: int
 ) -> None:
     function.linkage = "internal"
-    # The loops are already vectors, and LLVM's unrolling of them would only slow compilation.
-    for attribute in ("noinline", "nounwind", "optsize"):
+    for attribute in ("noinline", "nounwind"):
         function.attributes.add(attribute)
     builder, parameters = ir.IRBuilder(function.append_basic_block()), iter(function.args)
     start = builder.append_basic_block()

@@ -6,7 +6,7 @@ from typing import Any
 
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.best import best_row, write_around
-from gpuncc._engines.cpu.scores.kernels.box import Prefetch
+from gpuncc._engines.cpu.scores.kernels.box import Sweep
 from gpuncc._engines.cpu.scores.kernels.context import Context
 from gpuncc._engines.cpu.scores.kernels.correlate import (
     PEAK_ROUNDOFFS,
@@ -44,7 +44,7 @@ from gpuncc._engines.cpu.scores.kernels.repair import (
 )
 from gpuncc._engines.cpu.scores.kernels.taps import Taps, taps_of
 from gpuncc._engines.cpu.scores.kernels.task import Task, report_span
-from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, maximum, select, when
+from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, select, when
 
 # Repairs give way to a finer estimate once they have cost about as much as that would, in passes
 # through the whole kernel: float32 to the tile in float64, and float64 to split sums.
@@ -76,11 +76,15 @@ def score_bank(c: Context, task: Task, tile: Tile, upcoming: Pointer) -> Value:
     overlaps = Overlaps(Variable(0.0), Variable(c.window_size().to(F64)), Variable(0.0))
     can_split = Variable(~holes.any() & (c.real == F64 and not variant.masked))
     wants_best = (c.call.has_boxes > 0) & (tile.attempt == FIRST)
+    is_plain = (tile.attempt == FIRST) & (tile.set_apart == 0) & ~holes.any() & (not variant.masked)
     for k in loop(task.first, task.stop):
         with when(c.states[task.number] == DONE):
             taps = taps_of(c, task.group * c.call.bank + k)
-            ahead = Prefetch(task.out + k * c.call.out_bank_stride, upcoming)
+            out = task.out + k * c.call.out_bank_stride
             new_mask = (k == task.first) | (settings.mask_step > 0)
+            # What the window sums make of the estimates stands, unless a later stage changes them.
+            swept = new_mask & is_plain
+            written = Variable(swept & ~wants_best)
             if variant.holes:
                 with when(new_mask & holes.any()):
                     _assign(overlaps, weigh_overlaps(c, size, holes, taps))
@@ -91,30 +95,29 @@ def score_bank(c: Context, task: Task, tile: Tile, upcoming: Pointer) -> Value:
             error_for = _numerators(c, size, tile, taps, fused)
             if not variant.masked:
                 with when(new_mask):
-                    _assign(spreads, box_norms(c, size, tile, taps, overlaps, ahead))
+                    sweep = Sweep(out, written, upcoming, 0.0)
+                    _assign(spreads, box_norms(c, size, tile, taps, overlaps, sweep))
             error = Variable(error_for(spreads.energy))
-            largest = Variable(0.0)
             if variant.holes:
                 with when(holes.any()):
                     known = FrameErrors(error, spreads.total_error)
                     shared = (k + 1 < task.stop) & (settings.mask_step == 0)
                     uses = new_mask.to(I64), shared.to(I64)
-                    added, found = allow_for_holes(c, size, holes, taps, overlaps, known, *uses)
-                    error.add(added)
-                    largest.set(found)
+                    error.add(allow_for_holes(c, size, holes, taps, overlaps, known, *uses))
 
             def estimate() -> TileMap:
                 errors = Errors(error, spread_error(spreads.error), _tolerance(c, holes))
-                inverse = maximum(largest, spreads.largest_inverse)
-                limits = errors.safe_inverse(), inverse
-                return TileMap(size, tile.scale, holes, taps, errors, *limits, ahead.out)
+                safe = errors.safe_inverse()
+                return TileMap(size, tile.scale, holes, taps, errors, safe, out, written.get())
 
             def split() -> None:
-                _assign(spreads, split_norms(c, size, tile, taps, spreads, ahead))
+                written.set(False)
+                sweep = Sweep(out, written, upcoming, 0.0)
+                _assign(spreads, split_norms(c, size, tile, taps, spreads, sweep))
 
             best = Variable(-1)
             with when(wants_best):
-                best.set(best_row(c, estimate(), pass_work(c, holes)))
+                best.set(best_row(c, estimate(), swept, pass_work(c, holes)))
                 report_span(c, task, k, best)
             with jit.branch(best >= 0) as (some_rows, every_row):
                 with some_rows:

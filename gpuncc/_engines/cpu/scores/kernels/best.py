@@ -4,19 +4,20 @@ Windows that cannot win are not repaired. Only that row and its neighbours are t
 tile's edges, which the fit of a peak in the next tile may need.
 """
 
+from collections.abc import Iterator
 from math import inf
 
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.context import Context
 from gpuncc._engines.cpu.scores.kernels.finish import (
     estimates,
+    find_top_scores,
     out_row,
     real_score,
     write,
-    write_row,
 )
 from gpuncc._engines.cpu.scores.kernels.records import Axes
-from gpuncc._engines.cpu.scores.kernels.repair import TileMap, doubtful_lanes, repair, repair_row
+from gpuncc._engines.cpu.scores.kernels.repair import TileMap, doubtful_lanes, repair, settle_row
 from gpuncc._engines.cpu.scores.kernels.window import WORK_EXACT, WORK_PRODUCTS, window_work
 from gpuncc._jit import F32, F64, U8, Value, Variable, loop, maximum, minimum, select, when
 
@@ -41,35 +42,58 @@ class _Leader:
 
 
 @jit.subroutine(results=1)
-def best_row(c: Context, estimate: TileMap, limit: Value) -> Value:
+def best_row(c: Context, estimate: TileMap, has_tops: Value, limit: Value) -> Value:
     """Its number, or −1 with nothing changed if finding it would take repairs beyond the limit."""
     size, errors, leader = estimate.size, estimate.errors, _Leader(c)
     safe, height = estimate.safe_inverse.to(c.real), c.map_shape(size).y
+
+    def margin(inverse: Value) -> Value:
+        """How far off a score may be. Within a part in a hundred of its spread, that adds 0.01."""
+        is_lost = errors.spread * inverse * inverse > 0.01
+        return select(is_lost, inf, 0.01 + 1.01 * errors.numerator * inverse)
+
+    def row_tops(z: Value, y: Value) -> tuple[Value, Value]:
+        tops, inverses = (
+            p.load(0, c.lanes) for p in (c.top_scores(z, y), c.largest_inverses(z, y))
+        )
+        return tops, margin(inverses)
+
+    floors = Variable(c.vector(-inf))
+    for z, y, count in c.window_rows(size):
+        with when(~has_tops):
+            vectors = c.vectors(count)
+            inverses = ((*v, c.inverse.load(c.row(z, y) + v[0], c.lanes)) for v in vectors)
+            find_top_scores(c, z, y, inverses)
+        tops, margins = row_tops(z, y)
+        floors.set(maximum(tops - margins, floors))
+    floor = floors.reduce(maximum)
+
+    def rows_that_may_win() -> Iterator[tuple[Value, Value, Value]]:
+        for z, y, count in c.window_rows(size):
+            tops, margins = row_tops(z, y)
+            with when((tops + margins >= floor).bits() != 0):
+                yield z, y, count
 
     def trusted(z: Value, y: Value, x: Value) -> Value:
         inverse = c.inverse.load(c.row(z, y) + x, c.lanes)
         return select(inverse <= safe, real_score(c, estimates(c, z, y, x)), -inf)
 
-    for z, y, count in c.window_rows(size):
-        last = (count - 1) // c.lanes * c.lanes
-        top = Variable(select(c.first_lanes(count - last), trusted(z, y, last), -inf))
-        for x in loop(0, last, c.lanes):
-            top.set(maximum(trusted(z, y, x), top))
+    for z, y, count in rows_that_may_win():
+        top = Variable(c.vector(-inf))
+        for x, inside in c.vectors(count):
+            top.set(maximum(select(inside, trusted(z, y, x), top), top))
         leader.challenge(top, z * height + y)
 
     # The others are first counted, if they may win and need repair, and then repaired.
     cost = window_work(c, WORK_EXACT if c.real == F64 else WORK_PRODUCTS)
-    work, repairs, again = Variable(0.0), Variable(0), Variable(estimate.largest_inverse > safe)
-    with jit.repeat(lambda: again):
-        for z, y, count in c.window_rows(size):
+    work, repairs, again = Variable(0.0), Variable(0), Variable(1)
+    with jit.repeat(lambda: again > 0):
+        for z, y, count in rows_that_may_win():
             for x in loop(0, count, c.lanes):
                 inverse, first = c.inverse.load(c.row(z, y) + x, c.lanes), Axes(z, y, x)
                 with when((inverse > safe).bits() != 0):
-                    # Within a part in a hundred of its spread, a score is within a hundredth.
-                    most = real_score(c, estimates(c, *first)) + 0.01
-                    most += 1.01 * errors.numerator * inverse
-                    is_lost = errors.spread * inverse * inverse > 0.01
-                    may_win = ((inverse > safe) & (is_lost | (most >= leader.score))).bits()
+                    most = real_score(c, estimates(c, *first)) + margin(inverse)
+                    may_win = ((inverse > safe) & (most >= leader.score)).bits()
                     with when(may_win != 0):
                         unknown = Variable(may_win & doubtful_lanes(c, estimate, first))
                         work.add(cost * unknown.flags(c.lanes).to(U8).sum())
@@ -102,8 +126,7 @@ def write_around(c: Context, estimate: TileMap, start: Axes, row: Value) -> None
         edge |= (above & (y == 0)) | (below & (y == shape.y - 1))
         with jit.branch(near | edge) as (whole, sides):
             with whole:
-                repair_row(c, estimate, z, y, count)
-                write_row(c, estimate.out, z, y, count)
+                settle_row(c, estimate, z, y, count)
             with sides:
                 for end in loop(*ends):
                     x = end * (count - 1) // c.lanes * c.lanes

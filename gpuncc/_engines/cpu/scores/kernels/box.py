@@ -1,15 +1,23 @@
 """The spreads Σ (f − f̄)² of box windows, from running sums of their `moments`.
 
 The sums run down z for whole planes, down y for a row of column sums, and along that row in
-registers. They leave the memory bus idle, so they also fetch what the next stages will want.
+registers. They leave the memory bus idle, so the first template's scores are written meanwhile, and
+the next tile is fetched.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.context import Context
-from gpuncc._engines.cpu.scores.kernels.finish import out_row
+from gpuncc._engines.cpu.scores.kernels.finish import (
+    estimates,
+    find_top_scores,
+    numerators,
+    out_row,
+    write,
+)
 from gpuncc._engines.cpu.scores.kernels.holes import Holes
 from gpuncc._engines.cpu.scores.kernels.moments import (
     I32,
@@ -23,15 +31,21 @@ from gpuncc._engines.cpu.scores.kernels.moments import (
     split_unit,
 )
 from gpuncc._engines.cpu.scores.kernels.records import Axes
-from gpuncc._engines.cpu.scores.kernels.spread import invert_row
-from gpuncc._jit import Pointer, Value, Variable, loop, maximum, select, when
+from gpuncc._engines.cpu.scores.kernels.spread import inverted_row
+from gpuncc._jit import I64, Pointer, Value, Variable, loop, maximum, select, when
 
 
-class Prefetch(NamedTuple):
-    """What to fetch: where this tile's scores will go, and the next tile's samples."""
+class Sweep(NamedTuple):
+    """What goes with the sums.
+
+    It `writes` estimates of the scores to `out`, or else finds each row's top ones, and it fetches
+    the next tile's samples from `upcoming`. `flat` is as for `inverted_row`.
+    """
 
     out: Pointer
-    source: Pointer
+    writes: Value
+    upcoming: Pointer
+    flat: Value
 
 
 @jit.subroutine(results=2)
@@ -40,7 +54,7 @@ def box_spreads(
     size: Axes,
     scale: Value,
     holes: Holes,
-    wanted: Prefetch,
+    sweep: Sweep,
     known_energy: Value,
     method: str,
 ) -> tuple[Value, Value]:
@@ -51,10 +65,19 @@ def box_spreads(
     """
     g, count = c.geometry, size.x - c.geometry.window.x + 1
     largest_inverse, energy = Variable(c.vector(0)), Variable(0.0)
-    writes = 1 - c.call.has_boxes
+    writes, rows = sweep.writes.to(I64), select(g.four_step > 0, c.map_shape(size).y, 1)
 
     def source(z: Value, y: Value) -> Pointer:
-        return wanted.source + (z * c.call.strides.z + y * c.call.strides.y)
+        return sweep.upcoming + (z * c.call.strides.z + y * c.call.strides.y)
+
+    def finish(z: Value, y: Value) -> None:
+        inverses = partial(inverted_row, c, z, y, c.row_length(size, y), sweep.flat)
+        with jit.branch(sweep.writes) as (write_all, find_tops):
+            with write_all:
+                for x, inside, inverse in inverses(largest_inverse):
+                    write(c, out_row(c, sweep.out, z, y), x, estimates(c, z, y, x, inverse), inside)
+            with find_tops:
+                find_top_scores(c, z, y, inverses(largest_inverse))
 
     for channel in loop(g.channels):
         if method == "split":
@@ -63,13 +86,16 @@ def box_spreads(
             samples = (Whole if method == "whole" else Plain)(c, channel, scale)
         loudest = Variable(_zeros(samples, U32 if method == "whole" else jit.F64))
 
-        def sweep(z: Value, y: Value, columns: Moments, start: Value | int) -> None:
-            row, target = c.inverse + c.row(z, y), out_row(c, wanted.out, z * writes, y * writes)
+        def along(z: Value, y: Value, columns: Moments, start: Value | int) -> None:
+            ahead = (y + 1 - g.four_step) * writes
+            row, target = c.inverse + c.row(z, y), out_row(c, sweep.out, z * writes, ahead)
             running = _RowSums(c, columns, start)
             for x in loop(0, count, c.lanes):
-                target.prefetch(x * (writes * c.call.out_strides.x), level=2)
+                target.prefetch(x * (writes * c.call.out_strides.x))
                 if columns is samples:
                     source(z, y).prefetch((x + g.window.x) * c.call.strides.x, level=2)
+                else:
+                    numerators(c, z, y, x)[0].prefetch(0)
                 halves = [running.advance(x + at) for at in range(0, c.lanes, samples.lanes)]
                 for sums in halves:
                     loudest.set(maximum(sums[1].to(loudest.kind), loudest))
@@ -80,16 +106,16 @@ def box_spreads(
                 with when(channel > 0):
                     spread.add(row.load(x, c.lanes))
                 row[x] = spread
-            with when(channel == g.channels - 1):
-                invert_row(c, row, count, largest_inverse, exact=method == "whole")
+            for each in loop(y, y + select(channel == g.channels - 1, rows, 0)):
+                finish(z, each)
 
         with jit.branch(c.is_one_row() & (method != "whole")) as (one_row, taller):
             with one_row:
                 for z, y in c.sample_rows(size) if method != "whole" else ():
-                    sweep(z, y, samples, c.row(z, y))
+                    along(z, y, samples, c.row(z, y))
             with taller:
                 for z, y, columns in _column_sums(c, size, samples, source):
-                    sweep(z, y, columns, 0)
+                    along(z, y, columns, 0)
         energy.add(loudest.reduce(maximum) * (scale * scale if method == "whole" else 1.0))
     return largest_inverse.reduce(maximum), energy
 

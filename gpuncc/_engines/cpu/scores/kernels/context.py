@@ -17,6 +17,8 @@ spectra : [channel][row // L][x][real, imaginary][L]
     All the lines of a tile. Template spectra have the same layout.
 inverse : [z][y][x]
     1 / √Σ(f − f̄)² of each window; 0 if it is flat, and NaN if it holds a NaN.
+row_peaks : [z][y][inverse norm, score][L]
+    The largest that each lane holds in a row of the map, so that most rows need no second look.
 marks : [plane][z][y][x], a bit each
     See `marks`, and `holes` for the buffers that only tiles with missing samples use.
 
@@ -68,6 +70,13 @@ class Context(jit.Staged):
         first = Pointer.to(self.geometry.scratch.marks, I64, self.origin)
         return first + plane * self.geometry.mark_words
 
+    def largest_inverses(self, z: Any, y: Any) -> Pointer:
+        first = Pointer.to(self.geometry.scratch.row_peaks, self.real, self.origin)
+        return first + (z * 2 * self.geometry.half + y) * (2 * self.lanes)
+
+    def top_scores(self, z: Any, y: Any) -> Pointer:
+        return self.largest_inverses(z, y) + self.lanes
+
     def taps(self, number: Value) -> Pointer:
         """Of a filter, as are the next two."""
         return self.reals(self.settings.filters.taps) + number * self.channel_taps()
@@ -106,6 +115,10 @@ class Context(jit.Staged):
         """Where a row starts in `samples`, `inverse` or the marks."""
         return (z * self.geometry.tile.y + y) * self.geometry.pitch
 
+    def strip_at(self, x: Value) -> Value:
+        """Where the strip that starts with column `x` lies in `work`."""
+        return x * (self.geometry.strip // self.lanes)
+
     def sample_rows(self, size: Axes) -> Iterator[tuple[Value, Value]]:
         """Loop over z and y."""
         for z in jit.loop(size.z):
@@ -120,9 +133,19 @@ class Context(jit.Staged):
 
     def window_rows(self, size: Axes) -> Iterator[tuple[Value, Value, Value]]:
         """Loop over a tile's map as `work` holds it: z, y and the number of windows."""
-        g, shape = self.geometry, self.map_shape(size)
-        for z, y in self.sample_rows(shape):
-            yield z, y, jit.minimum(shape.x - g.four_step * y * g.width, g.width)
+        for z, y in self.sample_rows(self.map_shape(size)):
+            yield z, y, self.row_length(size, y)
+
+    def row_length(self, size: Axes, y: Value) -> Value:
+        g = self.geometry
+        return jit.minimum(size.x - g.window.x + 1 - g.four_step * y * g.width, g.width)
+
+    def vectors(self, count: Value) -> Iterator[tuple[Value, Value]]:
+        """Loop over a row: x and the lanes within it. Only the last vector pays for its flags."""
+        last = (count - 1) // self.lanes * self.lanes
+        for x in jit.loop(0, last, self.lanes):
+            yield x, jit.lane_numbers(self.lanes) >= 0
+        yield last, self.first_lanes(count - last)
 
     def first_lanes(self, count: Value, lanes: int = 0) -> Value:
         """Flags for the first `count` lanes of a vector."""

@@ -49,7 +49,7 @@ def forward_columns(c: Context, channel: Value, scale: Value, source: str) -> No
 
     centre = c.centres[channel if source == "samples" else 0] * scale
     for x in loop(0, g.width, lanes):
-        strip = c.work + x // lanes * g.strip
+        strip = c.work + c.strip_at(x)
         for z in loop(g.tile.z):
             for y in loop(g.half):
                 element, at = strip + (z * g.half + y) * (2 * lanes), c.row(z, y) + x
@@ -65,7 +65,7 @@ def backward_columns(c: Context, work: Pointer) -> Value:
     g, lanes = c.geometry, c.lanes
     peaks = [Variable(c.vector(0)) for _ in range(4)]
     for x in loop(0, _wanted_columns(c), lanes):
-        strip = work + x // lanes * g.strip
+        strip = work + c.strip_at(x)
         transform(c, strip, c.integers(g.column_passes), g.column_pass_count, True)
         for at in loop(0, g.rows * 2 * lanes * measures_peak(c), len(peaks) * lanes):
             for k, peak in enumerate(peaks):
@@ -78,7 +78,7 @@ def forward_line(c: Context, row: Value, line: Pointer, passes: Value) -> None:
     """Transpose the rows of `work` from `row` on into `line`, and run `passes` along x."""
     g, lanes = c.geometry, c.lanes
     for x in loop(0, g.width, lanes):
-        _transpose(c, c.work + (x // lanes * g.strip + row * 2 * lanes), line + x * 2 * lanes)
+        _transpose(c, c.work + (c.strip_at(x) + row * 2 * lanes), line + x * 2 * lanes)
     _twiddle_rows(c, row, line, False)
     transform(c, line, c.integers(g.row_passes), passes, False)
 
@@ -90,7 +90,7 @@ def backward_line(c: Context, row: Value, work: Pointer) -> None:
     transform(c, c.line, c.integers(g.row_passes), g.row_pass_count - 1, True)
     _twiddle_rows(c, row, c.line, True)
     for x in loop(0, _wanted_columns(c), lanes):
-        _transpose(c, c.line + x * 2 * lanes, work + (x // lanes * g.strip + row * 2 * lanes))
+        _transpose(c, c.line + x * 2 * lanes, work + (c.strip_at(x) + row * 2 * lanes))
 
 
 @jit.subroutine()

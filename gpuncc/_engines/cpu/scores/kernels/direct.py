@@ -38,4 +38,4 @@ def correlate_directly(c: Context, size: Axes, taps: Pointer, scale: Value, work
                                 total.add((corner.load(at, lanes) * scale - pivot) * tap)
                         tap_row.add(g.tap_pitch)
                 for y, total in zip(rows, sums, strict=True):
-                    work_row(c, work, z, y)[x // lanes * g.strip] = total
+                    work_row(c, work, z, y)[c.strip_at(x)] = total

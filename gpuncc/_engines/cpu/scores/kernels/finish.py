@@ -1,21 +1,32 @@
 """Numerators times inverse norms, limited to [-1, 1], into the caller's maps."""
 
+from collections.abc import Iterable
+from math import inf
+
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.context import Context
 from gpuncc._engines.cpu.scores.kernels.correlate import work_plane, work_row
 from gpuncc._engines.cpu.scores.kernels.records import Axes
-from gpuncc._jit import F32, F64, Pointer, Value, loop, maximum, minimum, select
+from gpuncc._jit import F32, F64, Pointer, Value, Variable, loop, maximum, minimum, select
 
 
 def write_row(c: Context, out: Pointer, z: Value, y: Value, count: Value) -> None:
     row, ahead, size = out_row(c, out, z, y), out_row(c, out, z, y + 2), c.score_bytes()
-    last = (count - 1) // c.lanes * c.lanes
-    for x in loop(0, last, c.lanes):
+    for x, inside in c.vectors(count):
         ahead.prefetch(x * size)
-        write(c, row, x, estimates(c, z, y, x), c.first_lanes(jit.constant(c.lanes, jit.I64)))
-    ahead.prefetch(last * size)
+        numerators(c, z, y + 2, x)[0].prefetch(0)
+        write(c, row, x, estimates(c, z, y, x), inside)
     ahead.prefetch(count * size)
-    write(c, row, last, estimates(c, z, y, last), c.first_lanes(count - last))
+
+
+def find_top_scores(
+    c: Context, z: Value, y: Value, inverses: Iterable[tuple[Value, Value, Value]]
+) -> None:
+    """Of a row, from a loop over x, the lanes within the row, and their inverse norms."""
+    top = Variable(c.vector(-inf))
+    for x, inside, inverse in inverses:
+        top.set(maximum(select(inside, real_score(c, estimates(c, z, y, x, inverse)), top), top))
+    c.top_scores(z, y)[0] = top
 
 
 @jit.subroutine()
@@ -26,15 +37,18 @@ def write_constant(c: Context, size: Axes, out: Pointer, score: Value) -> None:
             write(c, out_row(c, out, z, y), x, parts, c.first_lanes(count - x))
 
 
-def estimates(c: Context, z: Value, y: Value, x: Value) -> list[Value]:
+def estimates(
+    c: Context, z: Value, y: Value, x: Value, inverse: Value | None = None
+) -> list[Value]:
     """The parts of a vector of scores."""
-    inverse = c.inverse.load(c.row(z, y) + x, c.lanes)
+    if inverse is None:
+        inverse = c.inverse.load(c.row(z, y) + x, c.lanes)
     # Adding 0 turns the −0 of a flat window into 0.
     return [place.load(0, c.lanes) * inverse + 0.0 for place in numerators(c, z, y, x)]
 
 
 def numerators(c: Context, z: Value, y: Value, x: Value) -> list[Pointer]:
-    at = x // c.lanes * c.geometry.strip
+    at = c.strip_at(x)
     return [work_row(c, work_plane(c, c.work, part), z, y) + at for part in range(c.variant.parts)]
 
 
@@ -45,7 +59,9 @@ def out_row(c: Context, out: Pointer, z: Value, y: Value) -> Pointer:
 def real_score(c: Context, parts: list[Value]) -> Value:
     """The score, or its modulus, before it is limited."""
     if len(parts) == 1:
-        return select(c.settings.modulus > 0, abs(parts[0]), parts[0])
+        bits = jit.Kind("i", c.real.bits)
+        kept = jit.constant(-1, bits) >> c.settings.modulus.to(bits)
+        return (parts[0].reinterpret(bits) & kept).reinterpret(c.real)
     return (parts[0] * parts[0] + parts[1] * parts[1]).sqrt()
 
 

@@ -94,13 +94,13 @@ def uneven_part(c: Context, size: Axes, corner: Axes) -> Span:
     window, at = c.geometry.window, c.row(corner.z, corner.y) + corner.x
     box = Span(Axes(*(Variable(0) for _ in window)), Axes(*map(Variable, window)))
     for i, n, m, stride, start, stop in zip(corner, size, window, strides(c), *box, strict=True):
-        step = Variable(2)
+        step = Variable(4)
         with jit.repeat(lambda: (2 * step < m) & (stop - start == m)):
             for move, end, value in ((-step, start, m - step), (step, stop, step)):
                 inside = (i + move >= 0) & (i + move <= n - m)
                 with when(c.inverse[at + select(inside, move, 0) * stride] == 0):
                     end.set(value)
-            step.add(step)
+            step.set(4 * step)
     return box
 
 
@@ -118,7 +118,7 @@ def _mark_windows(c: Context, size: Axes, taps: Taps) -> None:
     set_all(c, marks, False)
     for z, y, count in c.window_rows(size):
         for x in loop(0, count, c.lanes):
-            counts = work_row(c, c.work, z, y).load(x // c.lanes * g.strip, c.lanes)
+            counts = work_row(c, c.work, z, y).load(c.strip_at(x), c.lanes)
             flip(marks, c.row(z, y) + x, (counts < 0.5).bits())
 
 

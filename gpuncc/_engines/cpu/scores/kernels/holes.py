@@ -117,7 +117,7 @@ def reached_vectors(c: Context, size: Axes, holes: Holes) -> Iterator[tuple[Axes
 
 
 def in_work(c: Context, work: Pointer, first: Axes) -> Pointer:
-    return work_row(c, work, first.z, first.y) + first.x // c.lanes * c.geometry.strip
+    return work_row(c, work, first.z, first.y) + c.strip_at(first.x)
 
 
 @jit.subroutine(results=3)

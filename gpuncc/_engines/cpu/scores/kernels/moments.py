@@ -7,7 +7,7 @@ samples are small integers.
 from typing import Protocol
 
 from gpuncc._engines.cpu.scores.kernels.context import Context, unit_scale
-from gpuncc._jit import F32, F64, Kind, Pointer, Value, select
+from gpuncc._jit import F32, F64, Kind, Pointer, Value, multiply_add, select
 
 I32, U32 = Kind("i", 32), Kind("u", 32)
 # Pairs of a sum of x and a sum of x².
@@ -116,7 +116,7 @@ class Whole(Plain):
     """For a float32 tile of small integers, in twice the lanes and with no error but the last few.
 
     Sums down a column are exact in float32, and those along a row in 32-bit integers, with
-    the squares unsigned. x is not scaled.
+    the squares unsigned. x is not scaled. It needs a `multiply_add` that rounds once.
     """
 
     kind = F32
@@ -134,17 +134,23 @@ class Whole(Plain):
         size, exact = c.window_size(), exact & ~c.is_one_row()
         return exact & (size * (deviation + 1) < 2.0**24) & (size * square < 2.0**32)
 
+    @staticmethod
+    def error(c: Context) -> Value:
+        """Of an unscaled spread. Its parts cancel to within 2⁹ n, which is exact up to 2²⁴."""
+        return select(c.window_size() < 2**15, 0.0, 2**10 * c.roundoff)
+
     def change(self, entering: Value, leaving: Value | None) -> Sums:
         a, b = self._raw(entering), self._raw(leaving)
-        return a - b, (a - b) * (a + b - 2 * self._centre)
+        # Where the means stay in, Σ x is left at 0.
+        return (a - b) * (self._c.settings.demean > 0).to(F32), (a - b) * (a + b - 2 * self._centre)
 
     def spread(self, sums: Sums) -> Value:
-        # About the integer nearest the mean, the squares are at most twice the spread.
-        total, rounder = sums[0].to(F32), 1.5 * 2.0**23
-        pivot = total * self._share + rounder - rounder
-        rest = total - pivot * self._c.window_size()
-        squares = sums[1] - pivot.to(I32) * (total + rest).to(I32)
-        return (squares.to(U32).to(F32) - rest * self._share * rest) * (self._scale * self._scale)
+        # n Σx² − (Σx)², with each term in two parts that float32 holds.
+        total, low, n = sums[0].to(F32), sums[1] & 255, self._c.window_size().to(F32)
+        square = total * total
+        high = multiply_add((sums[1] ^ low).to(U32).to(F32), n, -square)
+        rest = multiply_add(low.to(F32), n, -multiply_add(total, total, -square))
+        return (high + rest) * (self._scale * self._scale / n)
 
 
 def split_unit(energy: Value) -> Value:

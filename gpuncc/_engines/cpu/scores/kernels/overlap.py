@@ -32,7 +32,7 @@ class FrameErrors(NamedTuple):
     total: Value
 
 
-@jit.subroutine(results=2)
+@jit.subroutine(results=1)
 def allow_for_holes(
     c: Context,
     size: Axes,
@@ -42,11 +42,11 @@ def allow_for_holes(
     errors: FrameErrors,
     fresh: Value,
     shared: Value,
-) -> tuple[Value, Value]:
+) -> Value:
     """Correct the numerators, and divide `inverse` by the norm of what is left of the template.
 
     `inverse` is `fresh` if no other template has done so, and `shared` if another may.
-    Returns what that adds to the numerators' errors, and the largest inverse.
+    Returns what that adds to the numerators' errors.
     """
     g, lanes, parts, mask = c.geometry, c.lanes, c.variant.parts, mask_summary(c, taps)
     channels = select(c.settings.demean > 0, g.channels, 0)
@@ -60,7 +60,7 @@ def allow_for_holes(
         taps_error.set(maximum(sum_at_holes(c, size, holes, taps.first + k, rms, sums), taps_error))
 
     allowed = 2 * TEMPLATE_SHARE * c.settings.tolerance.reinterpret(F64)
-    added, largest = Variable(c.vector(0)), Variable(c.vector(0))
+    added = Variable(c.vector(0))
     for first, inside in reached_vectors(c, size, holes):
         at = c.row(first.z, first.y) + first.x
         overlap = c.overlaps.load(at, lanes)
@@ -108,5 +108,6 @@ def allow_for_holes(
             inverse = select(overlap > 0, select(doubtful, _UNTRUSTED, inverse), nan)
             c.inverse[at] = select(changed, inverse, frame)
             added.set(maximum(select(changed & ~doubtful & (inverse > 0), error, 0), added))
-            largest.set(maximum(select(changed, inverse, 0), largest))
-    return added.reduce(maximum), largest.reduce(maximum)
+            largest = c.largest_inverses(first.z, first.y)
+            largest[0] = maximum(select(changed, inverse, 0), largest.load(0, lanes))
+    return added.reduce(maximum)

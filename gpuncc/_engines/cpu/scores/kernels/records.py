@@ -50,6 +50,7 @@ class Scratch(NamedTuple):
     line: Region
     spectra: Region
     inverse: Region
+    row_peaks: Region
     column_sums: Region
     plane_sums: Region
     marks: Region

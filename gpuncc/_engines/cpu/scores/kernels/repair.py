@@ -53,7 +53,10 @@ class Errors(NamedTuple):
 
 
 class TileMap(NamedTuple):
-    """One template's map of a tile, as `work` and `inverse` hold it, and where it is to go."""
+    """One template's map of a tile, as `work` and `inverse` hold it, and where it is to go.
+
+    Its estimates are there already if it `is_written`, from before the search for flat windows.
+    """
 
     size: Axes
     scale: Value
@@ -61,12 +64,17 @@ class TileMap(NamedTuple):
     taps: Taps
     errors: Errors
     safe_inverse: Value
-    largest_inverse: Value
     out: Pointer
+    is_written: Value
 
 
 def spread_error(bound: Value) -> Value:
     return maximum(bound, 4 * LEAST_SPREAD)
+
+
+def lost_inverse(error: Value) -> Value:
+    """A flat window's spread is lost in its `error`, so its inverse norm is above this, or is 0."""
+    return (0.5 / spread_error(error)).sqrt()
 
 
 @jit.subroutine(results=2)
@@ -78,8 +86,7 @@ def write_scores(c: Context, estimate: TileMap, first: Value, limit: Value) -> t
     work, done, number = Variable(0.0), Variable(first), Variable(0)
     for z, y, count in c.window_rows(estimate.size):
         with when((number == done) & (work <= limit)):
-            work.add(repair_row(c, estimate, z, y, count))
-            write_row(c, estimate.out, z, y, count)
+            work.add(settle_row(c, estimate, z, y, count))
             done.add(1)
         number.add(1)
     return work, done
@@ -114,11 +121,21 @@ def write_pending(
     return work
 
 
-def repair_row(c: Context, estimate: TileMap, z: Value, y: Value, count: Value) -> Value:
+def settle_row(c: Context, estimate: TileMap, z: Value, y: Value, count: Value) -> Value:
+    """Repair a row, and write what the map lacks of it. Returns the work done."""
     work, safe = Variable(0.0), estimate.safe_inverse
-    for x in loop(0, select(estimate.largest_inverse > safe, count, 0), c.lanes):
-        with when((c.inverse.load(c.row(z, y) + x, c.lanes) > safe).bits() > 0):
-            work.add(repair(c, estimate, Axes(z, y, x), -1))
+    largest = c.largest_inverses(z, y).load(0, c.lanes)
+    stands = estimate.is_written & ((largest > lost_inverse(estimate.errors.spread)).bits() == 0)
+    for x in loop(0, select((largest > safe).bits() != 0, count, 0), c.lanes):
+        with when((c.inverse.load(c.row(z, y) + x, c.lanes) > safe).bits() != 0):
+            doubtful = doubtful_lanes(c, estimate, Axes(z, y, x))
+            with when(doubtful != 0):
+                work.add(repair(c, estimate, Axes(z, y, x), doubtful))
+                with when(stands):
+                    row = out_row(c, estimate.out, z, y)
+                    write(c, row, x, estimates(c, z, y, x), doubtful.flags(c.lanes))
+    with when(~stands):
+        write_row(c, estimate.out, z, y, count)
     return work
 
 

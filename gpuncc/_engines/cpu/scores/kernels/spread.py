@@ -8,14 +8,14 @@ from gpuncc._engines.cpu.scores.kernels.correlate import backward, work_row
 from gpuncc._engines.cpu.scores.kernels.holes import Holes
 from gpuncc._engines.cpu.scores.kernels.records import Axes
 from gpuncc._engines.cpu.scores.kernels.taps import Taps, mask_summary
-from gpuncc._jit import Pointer, Value, Variable, loop, maximum, select, when
+from gpuncc._jit import Value, Variable, loop, maximum, select, when
 
 # Tiles are scaled to a peak of 1. Smaller spreads have no digits left, and leave float32's range.
 LEAST_SPREAD = 1e-36
 
 
 @jit.subroutine(results=1)
-def masked_spreads(c: Context, size: Axes, holes: Holes, taps: Taps) -> Value:
+def masked_spreads(c: Context, size: Axes, holes: Holes, taps: Taps, flat: Value) -> Value:
     """From `spectra`, whose last channel is that of the squares. Returns the largest inverse."""
     g, lanes, largest_inverse = c.geometry, c.lanes, Variable(c.vector(0))
 
@@ -25,7 +25,7 @@ def masked_spreads(c: Context, size: Axes, holes: Holes, taps: Taps) -> Value:
         for z, y, count in c.window_rows(size):
             sums = work_row(c, c.work, z, y)
             for x in loop(0, count, lanes):
-                yield c.row(z, y) + x, sums.load(x // lanes * g.strip, lanes)
+                yield c.row(z, y) + x, sums.load(c.strip_at(x), lanes)
 
     for at, squares in sums_of(g.channels):
         c.inverse[at] = squares
@@ -39,28 +39,26 @@ def masked_spreads(c: Context, size: Axes, holes: Holes, taps: Taps) -> Value:
                     c.means[channel * g.plane + at] = mean
             c.inverse[at] = c.inverse.load(at, lanes) - total * mean
     for z, y, count in c.window_rows(size):
-        invert_row(c, c.inverse + c.row(z, y), count, largest_inverse)
+        for _ in inverted_row(c, z, y, count, flat, largest_inverse):
+            pass
     return largest_inverse.reduce(maximum)
 
 
-def invert_row(
-    c: Context, row: Pointer, count: Value, largest_inverse: Variable, *, exact: bool = False
-) -> None:
-    """Spreads to inverse norms, with zeros after the last window. NaN stays NaN.
+def inverted_row(
+    c: Context, z: Value, y: Value, count: Value, flat: Value, largest_inverse: Variable
+) -> Iterator[tuple[Value, Value, Value]]:
+    """Loop that turns a row's spreads into inverse norms: x, the lanes within the row, and these.
 
-    A spread of 0 that is `exact` is a flat window's, and gives 0.
-    A loop of its own, since as the tail of the sweep's long chain it would stall that.
+    Only a flat window has a spread under `flat`, if that is positive. NaN stays NaN, and zeros
+    follow the last window. As the tail of the sums' long chain, this would stall it.
     """
-
-    def inverse_at(x: Value) -> Value:
+    row, largest = c.inverse + c.row(z, y), Variable(c.vector(0))
+    least = maximum(flat, LEAST_SPREAD).to(c.real)
+    of_least = select(flat > 0, 0.0, LEAST_SPREAD**-0.5).to(c.real)
+    for x, inside in c.vectors(count):
         spread = row.load(x, c.lanes)
-        if exact:
-            return select(spread > 0, spread.rsqrt(), 0)
-        return maximum(LEAST_SPREAD, spread).rsqrt()
-
-    last = (count - 1) // c.lanes * c.lanes
-    for x in loop(0, last, c.lanes):
-        row[x] = inverse = inverse_at(x)
-        largest_inverse.set(maximum(inverse, largest_inverse))
-    row[last] = inverse = select(jit.lane_numbers(c.lanes) < count - last, inverse_at(last), 0)
-    largest_inverse.set(maximum(inverse, largest_inverse))
+        row[x] = inverse = select(inside, select(spread < least, of_least, spread.rsqrt()), 0)
+        largest.set(maximum(inverse, largest))
+        yield x, inside, inverse
+    c.largest_inverses(z, y)[0] = largest
+    largest_inverse.set(maximum(largest, largest_inverse))

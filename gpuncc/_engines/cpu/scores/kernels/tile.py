@@ -142,7 +142,7 @@ def _attempt(
             # The deviation of float64 samples may have overflowed.
             scaled = jit.minimum(deviation * scale, 2 * (largest * scale))
             whole = (check == 0) & Whole.suits(c, largest, deviation)
-            tile = Tile(scale, scaled, whole, set_apart, holes, attempt)
+            tile = Tile(scale, scaled, check == 0, whole, set_apart, holes, attempt)
             work.add(score_bank(c, task, tile, upcoming))
     return work
 

@@ -15,7 +15,7 @@ from gpuncc._engines.cpu.scores.kernels.taps import (
     stretches,
     whole_window,
 )
-from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, maximum, select
+from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, maximum, select, when
 
 # Work is counted in samples that pass through the whole kernel. These are the measured costs of a
 # repaired window: for each of its samples, by each route, and for the window itself.
@@ -55,18 +55,29 @@ def strips(
 ) -> Iterator[tuple[Stretch, list[Variable]]]:
     """Loop over a part of a window in the working precision, with sums that go into `totals`.
 
-    It runs down each strip of columns, so that the inner loop is long and has one mask.
+    It runs down each strip of columns, so that the inner loop is long and has one mask. Odd rows
+    have sums of their own, so as not to wait on the even ones.
     """
     g, lanes = c.geometry, c.lanes
+    # As few strips as cover the box, none of which leaves its row of taps.
+    first = jit.minimum(box.start.x, g.tap_pitch - (box.stop.x - box.start.x + lanes - 1 & -lanes))
     for z in loop(box.start.z, box.stop.z):
-        for x in loop(box.start.x // lanes * lanes, box.stop.x, lanes):
+        for x in loop(first, box.stop.x, lanes):
             inside = jit.lane_numbers(lanes) < box.stop.x - x
-            sums = [Variable(c.vector(0)) for _ in totals]
-            for y in loop(box.start.y, box.stop.y):
-                tap = (z * g.window.y + y) * g.tap_pitch + x
-                yield Stretch(c.row(z, y) + x, tap, inside, None), sums
-            for total, strip_total in zip(totals, sums, strict=True):
-                total.add(strip_total)
+            even, odd = ([Variable(c.vector(0)) for _ in totals] for _ in range(2))
+
+            def row(y: Value) -> Stretch:
+                return Stretch(
+                    c.row(z, y) + x, (z * g.window.y + y) * g.tap_pitch + x, inside, None
+                )
+
+            for y in loop(box.start.y, box.stop.y - 1, 2):
+                yield row(y), even
+                yield row(y + 1), odd
+            with when((box.stop.y - box.start.y) % 2 == 1):
+                yield row(box.stop.y - 1), even
+            for total, *strip_totals in zip(totals, even, odd, strict=True):
+                total.add(strip_totals[0] + strip_totals[1])
 
 
 def strip_roundoff(c: Context) -> Value:
