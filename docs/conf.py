@@ -20,6 +20,8 @@ autodoc_member_order, autodoc_typehints = "bysource", "none"
 napoleon_use_ivar, napoleon_use_rtype = True, False
 
 html_theme, html_title = "furo", f"gpuncc {release}"
+# So that a line of 100 characters shows whole.
+html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}
 html_show_copyright = html_copy_source = False
 
 # The sidebar's parts, and the pages of each: those that the README's section of that name links to.

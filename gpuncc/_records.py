@@ -1,8 +1,4 @@
-"""The result records.
-
-Every position is zero-based, in array-axis order, and is that of the template's first sample in
-the frame, whatever the mode. The arrays belong to the frames' library and sit on their device.
-"""
+"""The result records. Their arrays belong to the frames' library, and sit on their device."""
 
 from dataclasses import dataclass
 
@@ -12,6 +8,9 @@ from gpuncc._backend import Array
 @dataclass(frozen=True, eq=False)
 class Match:
     """The best window of each map.
+
+    A position is zero-based, in array-axis order, and is that of the template's first sample in
+    the frame, whatever the mode.
 
     Attributes
     ----------
@@ -70,9 +69,11 @@ class Track:
     Attributes
     ----------
     position : (T, ndim) float
-        NaN where lost.
+        Of the template's first sample, in array-axis order. NaN where lost.
     score : (T,) float
+        The template's, in each frame.
     lost : (T,) bool
+        Frames in which the target is not seen.
     shift : (T, ndim) float
         Movement from ``start``, or else from the first position found, times ``spacing``.
 
@@ -97,18 +98,19 @@ class Field:
     Attributes
     ----------
     center : (*grid, ndim) float
-        The centre of each window in the reference.
+        The centre of each window in the reference, in array-axis order.
     shift : (*grid, ndim) float
         ``moved[x + shift]`` matches ``reference[x]``.
     score : (*grid) float
+        That of each window's match.
     peak_ratio : (*grid) float
         The best peak's score over the next best peak's.
     valid : (*grid) bool
         Whether there is a shift. It does not say how good the match is.
     trusted : (*grid) bool
         Whether the shift can be relied on. None in a field that release 0.1.0 stored.
-    gradient : (*grid, ndim, ndim) float, or None without ``warp``
-        ∂shift[i] / ∂x[j].
+    gradient : (*grid, ndim, ndim) float
+        ∂shift[i] / ∂x[j]. None without ``warp``.
 
     Examples
     --------
@@ -138,8 +140,9 @@ class Stabilized:
     frames : (T, *frame)
         In the input's dtype.
     shift : (T, ndim) float
-        ``frames[t][x + shift]`` of the input matches ``reference[x]``.
+        ``frames[t][x + shift]`` of the input matches ``reference[x]``. NaN where lost.
     score : (T,) float
+        Of each frame against the reference.
     lost : (T,) bool
         Frames with no sure match, which are passed through unmoved.
 
@@ -174,6 +177,7 @@ class Pose:
     score : (*batch) float
         Between the template and the frame resampled at that pose.
     found : (*batch) bool
+        False where nothing is found. The pose is NaN there.
 
     Examples
     --------

@@ -57,6 +57,12 @@ def test_every_public_name_has_an_example(item):
     assert ">>> " in item.__doc__
 
 
+def test_the_reference_has_every_public_name():
+    page = (ROOT / "docs" / "reference.rst").read_text(encoding="utf-8")
+    listed = re.findall(r"^\.\. auto\w+:: (?:gpuncc\.)?(\w+)$", page, re.M)
+    assert sorted(listed) == sorted(gpuncc.__all__)
+
+
 @pytest.mark.parametrize("name", MODULES)
 def test_docstring_examples(name):
     outcome = doctest.testmod(import_module(name))

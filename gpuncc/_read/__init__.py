@@ -54,6 +54,11 @@ def read(
         The variable, dataset or series, in a file that holds several. It may be left out where
         only one could be meant; otherwise the error lists them.
 
+    Returns
+    -------
+    numpy.ndarray, or a lazy stack
+        A table is float64 or complex128, (rows, columns), with NaN for empty cells.
+
     Raises
     ------
     ValueError

@@ -46,6 +46,10 @@ def displacement(
         The distance between samples. Positions and shifts are then in `unit`.
     kind, span
         As in `strain`.
+    channel_axis : negative int, optional
+        As in `Matcher`.
+    figure : matplotlib.figure.Figure, optional
+        The figure to draw in and return. By default a new one of pyplot's.
 
     Examples
     --------

@@ -36,6 +36,8 @@ def match(
         a list. Each turned outline has a line from its centre to the template's top.
     frame_mask, **options
         As in `Matcher`. The map's axes show positions, in every mode.
+    figure : matplotlib.figure.Figure, optional
+        The figure to draw in and return. By default a new one of pyplot's.
 
     Examples
     --------

@@ -29,9 +29,13 @@ def stabilize(
     ----------
     stabilized : Stabilized
     frames : array or lazy stack
-        The frames that it was made from.
+        The frames that it was made from, (T, *frame).
     unit : str
         The unit of ``stabilized.shift``, for its label.
+    channel_axis : negative int, optional
+        As in `Matcher`.
+    figure : matplotlib.figure.Figure, optional
+        The figure to draw in and return. By default a new one of pyplot's.
 
     Examples
     --------

@@ -31,12 +31,16 @@ def track(
     track : Track
         Of one template, or of a row of them.
     frames : array
-        One frame, or all of them. Of a stack of images the first with a match is drawn; a stack
+        One frame, or (T, *frame). Of a stack of images the first with a match is drawn; a stack
         of signals is drawn whole, as an M-mode image.
     window : sequence of int
         The template's searched shape, or one for each.
     unit : str
         The unit of ``track.shift``, for its label.
+    channel_axis : negative int, optional
+        As in `Matcher`.
+    figure : matplotlib.figure.Figure, optional
+        The figure to draw in and return. By default a new one of pyplot's.
 
     Examples
     --------
