@@ -34,15 +34,22 @@ _SHARP = 0.6
 # by so many times the RMS and the largest value of a map of chance matches.
 _FAINT, _OVER_OWN_RMS = 0.15, 7.0
 _OVER_RMS, _OVER_LARGEST = 5.0, 1.5
+# A second peak with this share of the best one's score is as good: about the peak ratio of 1.2 that
+# is customary in PIV.
+AS_GOOD = 0.8
 
 
 class Shifts(NamedTuple):
-    """On the host. `shift` is NaN where there is no peak in range, and a guess unless `sure`."""
+    """On the host. `shift` is NaN where there is no peak in range, and a guess unless `sure`.
+
+    `second` is the whole shift of another peak that is as good. It is NaN if none was seen.
+    """
 
     shift: Numbers
     score: Numbers
     sure: Numbers
     sharpness: Numbers
+    second: Numbers
 
     @property
     def known(self) -> Numbers:
@@ -68,8 +75,8 @@ class ShiftSearch:
         self._half = np.subtract(margins, self._radii)
         self._searches: dict[tuple[bool, bool], Search] = {}
 
-    def shifts(self, frames: Array) -> Shifts:
-        """For frames (T, C, *shape)."""
+    def shifts(self, frames: Array, *, seconds: bool = False) -> Shifts:
+        """For frames (T, C, *shape). Second peaks are looked for only with `seconds`."""
         place, half, count = Place.of(frames), self._half, frames.shape[0]
         xp, maps = place.xp, self._scores(frames)
         smooth = self._smoothed(maps)
@@ -97,7 +104,8 @@ class ShiftSearch:
             sure[doubtful] = sharpness[doubtful] > np.maximum(
                 _OVER_RMS * rms, _OVER_LARGEST * largest
             )
-        return Shifts(shift, score, sure, share)
+        second = _second_peaks(smooth, index) - half if seconds else np.full_like(shift, np.nan)
+        return Shifts(shift, score, sure, share, second)
 
     @cached_property
     def _own_peak(self) -> Numbers:
@@ -155,6 +163,23 @@ def _around(maps: Array, index: Numbers, radius: int) -> Numbers:
         flat = flat * n + spots.reshape(count, *(-1 if a == axis else 1 for a in range(ndim)))
     picked = place.xp.take(place.xp.reshape(maps, (-1,)), place.put(flat.ravel()))
     return place.to_host(picked).reshape(flat.shape)
+
+
+def _second_peaks(maps: Array, best: Numbers) -> Numbers:
+    """The index of each map's highest score across a valley from its `best`, if that is as good.
+
+    Halfway between the two, the map is under half as high. A slope or a shoulder has no such place.
+    """
+    place, (count, ndim), shape = Place.of(maps), best.shape, maps.shape[1:]
+    xp, halfway = place.xp, maps
+    for axis, n in enumerate(shape):
+        spots = (np.arange(n) + best[:, axis, None]) // 2
+        spots = place.put(spots.reshape(count, *(-1 if a == axis else 1 for a in range(ndim))))
+        halfway = xp.take_along_axis(halfway, xp.broadcast_to(spots, maps.shape), axis=1 + axis)
+    apart = xp.reshape(xp.where(2 * halfway < maps, maps, NO_SCORE), (count, -1))
+    is_good = xp.max(apart, axis=1) > AS_GOOD * xp.max(xp.reshape(maps, (count, -1)), axis=1)
+    index = np.stack(np.unravel_index(place.to_host(xp.argmax(apart, axis=1)), shape), axis=1)
+    return np.where(place.to_host(is_good)[:, None], index, np.nan)
 
 
 def _roughness(maps: Array) -> tuple[Numbers, Numbers]:

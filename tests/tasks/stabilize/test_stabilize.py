@@ -170,6 +170,23 @@ def test_flashing_and_fading_cells_are_no_pattern(rng, most, highpass):
     assert error(steady, shift, any_origin=True) < 0.15
 
 
+@pytest.mark.parametrize("reference", [0, None])
+def test_a_scene_that_repeats_is_warned_of_unless_max_shift_settles_it(rng, reference):
+    shift = jitter(rng, 5, most=3)
+    frames = filmed(np.tile(texture(rng, (16, 16)), (7, 7)), shift).astype(np.float32)
+    with pytest.warns(RuntimeWarning, match="two shifts, (16|32|48) samples apart"):
+        gpuncc.stabilize(frames, reference, max_shift=20 if reference == 0 else None)
+    assert error(gpuncc.stabilize(frames, 0, max_shift=5), shift) < 0.02
+
+
+def test_cells_that_flash_in_turn_are_warned_of():
+    """The reference has one cell lit, and the other frame two others."""
+    frames = np.zeros((2, 96, 96), np.float32)
+    frames[0, 48, 48] = frames[1, 33, 33] = frames[1, 63, 63] = 1
+    with pytest.warns(RuntimeWarning, match="two shifts, 30 samples apart"):
+        gpuncc.stabilize(ndimage.gaussian_filter(frames, (0, 3, 3)), 0)
+
+
 def test_highpass_does_not_take_a_still_scene_for_a_pattern(rng):
     frames, shift = movie(rng, 16, most=0)
     assert error(gpuncc.stabilize(frames, highpass=4), shift) < 0.03

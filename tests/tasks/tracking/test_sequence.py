@@ -270,6 +270,7 @@ def test_progress(scene, limit, capsys, monkeypatch):
         ({"start": (29, 0)}, ValueError, r"from \[0, 0\] to \[28, 36\]"),
         ({"subpixel": "cubic"}, ValueError, "subpixel"),
         ({"progress": "yes"}, TypeError, "progress must be True or False"),
+        ({"spacings": 2}, TypeError, "did you mean 'spacing'"),
         ({"maxstep": 2}, TypeError, "unknown option 'maxstep'; did you mean 'max_step'"),
         ({"frame_mask": np.ones((26, 40, 50), bool)}, ValueError, "one mask for each frame"),
         ({"frame_mask": np.ones((4, 4), bool)}, ValueError, r"frame_mask has shape \(4, 4\)"),
