@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuncc._engines.cpu.scores.geometry import round_up, tile_of
-from gpuncc._engines.cpu.scores.kernels.direct import MOST_TAPS
+from gpuncc._engines.cpu.scores.kernels.direct import MOST_TAPS, RUN
 from gpuncc._engines.cpu.scores.kernels.fft import last_radix
 from gpuncc._engines.cpu.scores.kernels.records import Axes
 from gpuncc._engines.cpu.scores.schedule import operations
@@ -59,6 +59,8 @@ class Terms(NamedTuple):
 # Nanoseconds for each, fitted as `python -m benchmarks.tiles --fit` does.
 NANOSECONDS = Terms(0.29, 2.4, 1.15, 7, 3, 42, 0.8, 3, 5.5, 8, 25, 980, 60, 0.5)
 _LEVEL_1_BYTES, _LEVEL_2_BYTES = 2**15, 2**20
+# The measured time of a tap in a run of windows, over that of one on its own.
+_SHARE_IN_RUNS = 0.75
 
 
 @lru_cache(maxsize=256)
@@ -130,7 +132,7 @@ def _terms(work: Workload, grid: Axes, direct: Any) -> Terms:
     terms = Terms(
         operations=transforms * (vectors * (_operations(grid.z) + along_y) + padded * along_x),
         transformed=transforms * padded,
-        tapped=written * work.taps * direct,
+        tapped=written * work.taps * direct * (_SHARE_IN_RUNS if window.y >= RUN else 1),
         loaded=work.forward * read.z * read.y * read.x / lanes,
         filled=tiles * vectors,
         written=written,

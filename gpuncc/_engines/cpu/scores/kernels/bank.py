@@ -95,7 +95,7 @@ def score_bank(c: Context, task: Task, tile: Tile, upcoming: Pointer) -> Value:
             error_for = _numerators(c, size, tile, taps, fused)
             if not variant.masked:
                 with when(new_mask):
-                    sweep = Sweep(out, written, upcoming, 0.0)
+                    sweep = Sweep(out, written, upcoming)
                     _assign(spreads, box_norms(c, size, tile, taps, overlaps, sweep))
             error = Variable(error_for(spreads.energy))
             if variant.holes:
@@ -112,7 +112,7 @@ def score_bank(c: Context, task: Task, tile: Tile, upcoming: Pointer) -> Value:
 
             def split() -> None:
                 written.set(False)
-                sweep = Sweep(out, written, upcoming, 0.0)
+                sweep = Sweep(out, written, upcoming)
                 _assign(spreads, split_norms(c, size, tile, taps, spreads, sweep))
 
             best = Variable(-1)

@@ -45,7 +45,7 @@ class Sweep(NamedTuple):
     out: Pointer
     writes: Value
     upcoming: Pointer
-    flat: Value
+    flat: Value | float = 0.0
 
 
 @jit.subroutine(results=2)

@@ -45,7 +45,7 @@ def masked_spreads(c: Context, size: Axes, holes: Holes, taps: Taps, flat: Value
 
 
 def inverted_row(
-    c: Context, z: Value, y: Value, count: Value, flat: Value, largest_inverse: Variable
+    c: Context, z: Value, y: Value, count: Value, flat: Value | float, largest_inverse: Variable
 ) -> Iterator[tuple[Value, Value, Value]]:
     """Loop that turns a row's spreads into inverse norms: x, the lanes within the row, and these.
 
@@ -53,8 +53,8 @@ def inverted_row(
     follow the last window. As the tail of the sums' long chain, this would stall it.
     """
     row, largest = c.inverse + c.row(z, y), Variable(c.vector(0))
-    least = maximum(flat, LEAST_SPREAD).to(c.real)
-    of_least = select(flat > 0, 0.0, LEAST_SPREAD**-0.5).to(c.real)
+    least = maximum(flat, LEAST_SPREAD)
+    of_least = select(least > LEAST_SPREAD, 0.0, LEAST_SPREAD**-0.5).to(c.real)
     for x, inside in c.vectors(count):
         spread = row.load(x, c.lanes)
         row[x] = inverse = select(inside, select(spread < least, of_least, spread.rsqrt()), 0)
