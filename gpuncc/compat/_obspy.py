@@ -5,14 +5,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gpuncc._backend import HOST
-from gpuncc._engines import engine_for
 from gpuncc._engines.interface.options import Mode, Options
-from gpuncc._engines.interface.sums import Summer, SumsProblem
+from gpuncc._engines.interface.sums import SumsProblem
 from gpuncc._matcher import ncc
 from gpuncc._plan.arguments import check_choice
 from gpuncc.compat._arguments import Host, check_fits, host_array
-from gpuncc.compat._sums import safe_exponent, scaled, scores_for_sums
+from gpuncc.compat._sums import safe_exponent, scaled, window_sums
 
 
 def correlate_template(
@@ -121,16 +119,20 @@ def _centred(x: Host) -> Host:
 
 
 def _products(f: Host, t: Host, options: Options) -> Host:
-    """Σ f conj(t) of each window: its score times the two norms that the score is divided by."""
-    scores, is_complex = scores_for_sums(f, t, None, options), options.part == "complex"
-    frame, template = (
-        np.stack((x.real, x.imag))[:, None] if is_complex else x[None, None] for x in (f, t)
-    )
-    problem = SumsProblem(template, options.demean, "float64")
-    summer: Summer = engine_for("sums", HOST, problem)
-    if is_complex:
-        return scores * summer.sums(frame, np.ones((1, 1, len(scores))))[0]
-    return summer.sums(frame, scores[None, None])[0]
+    """Σ f conj(t) of each window."""
+
+    def real_sums(frame: Host, template: Host) -> Host:
+        problem = SumsProblem(
+            template[:, None], options.demean, "float64", accuracy=str(options.dtype)
+        )
+        return window_sums(frame[:, None], problem)[0]
+
+    if options.part == "real":
+        return real_sums(f[None], t[None])
+    frame = np.stack((f.real, f.imag))
+    sums = real_sums(frame, np.stack((t.real, t.imag))).astype(np.complex128)
+    sums.imag = real_sums(frame, np.stack((-t.imag, t.real)))
+    return sums
 
 
 def _integer_sums(data: Host, template: Host, mode: Mode, dtype: np.dtype[Any]) -> Host:

@@ -6,13 +6,11 @@ import numpy as np
 
 from gpuncc._backend import HOST, require_room
 from gpuncc._backend.warn import warn_caller
-from gpuncc._engines import engine_for
-from gpuncc._engines.interface.options import Options
-from gpuncc._engines.interface.sums import Summer, SumsProblem
+from gpuncc._engines.interface.sums import SumsProblem
 from gpuncc._matcher import ncc
 from gpuncc._plan.arguments import check_integer
 from gpuncc.compat._arguments import Host, check_fits, host_array
-from gpuncc.compat._sums import safe_exponent, scaled, scores_for_sums
+from gpuncc.compat._sums import safe_exponent, scaled, window_sums
 
 TM_SQDIFF = 0
 TM_SQDIFF_NORMED = 1
@@ -61,8 +59,9 @@ def matchTemplate(
             "they must be equal"
         )
     weights = _weights(mask, templ)
-    if weights is None and image.size and all(np.less_equal(image.shape, templ.shape)):
-        image, templ = (image, templ) if image.shape == templ.shape else (templ, image)
+    is_swapped = len(image) <= len(templ) and image.shape[1] <= templ.shape[1]
+    if is_swapped and weights is None and image.size and image.shape != templ.shape:
+        image, templ = templ, image
     check_fits(image, templ, "image", "templ")
     shape = (len(image) - len(templ) + 1, image.shape[1] - templ.shape[1] + 1)
     target = _target(result, shape)
@@ -73,7 +72,7 @@ def matchTemplate(
     else:
         # A sum beyond the range of float32 is infinite, and one of a non-finite sample is NaN.
         with np.errstate(all="ignore"):
-            values = _from_sums(image, templ, method, weights, shape)
+            values = _sums(image, templ, method, weights, shape)
     if target is None:
         return values
     target[...] = values.reshape(target.shape)
@@ -90,30 +89,19 @@ def _is_a_score(method: int, weights: Host | None) -> bool:
     return bool((weights == weights[..., :1]).all() and (binary or method == TM_CCORR_NORMED))
 
 
-def _from_sums(
+def _sums(
     image: Host, templ: Host, method: int, masks: Host | None, shape: tuple[int, int]
 ) -> Host:
-    # The result, and a map of scores for each channel.
+    # The result, and the map of scores for each channel that an engine may ask for.
     size = shape[0] * shape[1] * (4 + 8 * image.shape[2])
     require_room(HOST, size, f"this method on an image of {image.shape}", "match it in parts")
-    heaviest, groups = 1.0, [slice(0, None)]
+    heaviest = 1.0
     if masks is not None:
         heaviest, masks = masks.max(), np.broadcast_to(masks, templ.shape)
         used = masks.any(axis=(0, 1))
-        image, templ, masks = image[..., used], templ[..., used], masks[..., used] / heaviest
-        if (masks != masks[..., :1]).any():
-            groups = [slice(c, c + 1) for c in range(templ.shape[2])]
-    is_distance, is_normalised, demean = method < TM_CCORR, method % 2 == 1, method // 2 != 1
-    options = Options(demean=demean, channel_axis=-1, dtype="float64" if is_distance else "float32")
-    maps = [
-        scores_for_sums(
-            image[..., c],
-            templ[..., c],
-            None if masks is None else masks[..., c.start] ** 2,
-            options,
-        )
-        for c in groups
-    ]
+        if not used.all():
+            image, templ, masks = image[..., used], templ[..., used], masks[..., used]
+        masks = masks / heaviest
     if method == TM_CCOEFF_NORMED and masks is not None:
         counted = (templ[..., c][masks[..., c] > 0] for c in range(templ.shape[2]))
         if all((samples == samples[0]).all() for samples in counted):
@@ -124,16 +112,13 @@ def _from_sums(
     problem = SumsProblem(
         template=scaled(templ, exponent).transpose(2, 0, 1),
         masks=None if masks is None else masks.transpose(2, 0, 1),
-        demean=demean,
-        is_distance=is_distance,
-        is_normalised=is_normalised,
-        gain=float(np.ldexp(heaviest, -exponent)),
+        demean=method // 2 != 1,
+        is_distance=method < TM_CCORR,
+        is_normalised=method % 2 == 1,
+        gain=float(np.ldexp(heaviest, -exponent) if exponent else heaviest),
         precision="float32",
     )
-    frame = (scaled(image, exponent) if exponent else image).transpose(2, 0, 1)
-    scores = np.stack(maps) if len(maps) > 1 else maps[0][None]
-    summer: Summer = engine_for("sums", HOST, problem)
-    return summer.sums(frame, scores)
+    return window_sums((scaled(image, exponent) if exponent else image).transpose(2, 0, 1), problem)
 
 
 def _with_channels(value: Any, name: str) -> Host:

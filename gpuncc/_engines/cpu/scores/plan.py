@@ -102,7 +102,7 @@ class Plan:
 
         self.nbytes = block.nbytes + spectra.nbytes + norms.nbytes
         # The plan keeps the arrays behind its words alive.
-        self._buffers, self._arrays = layout.buffers, (block, spectra, norms, summaries)
+        self.buffers, self._arrays = layout.buffers, (block, spectra, norms, summaries)
         self._kernel, self._words = scoring_kernel(variant), layout.words.copy()
         jit.set_regions(self._words, _ARRAYS, *self._arrays)
         self._words[_ARRAYS[0]] += start
@@ -112,7 +112,7 @@ class Plan:
     def reload(self, problem: Problem, variant: Variant) -> None:
         """Prepare the problem's templates in place of these. There may be no masks or holes."""
         _copy_channels(problem, variant, problem.templates, self._taps)
-        run_kernel(self._kernel, self._words, self._buffers.scratch_bytes, self._threads)
+        run_kernel(self._kernel, self._words, self.buffers.scratch_bytes, self._threads)
 
     def words(self, call: Array, route: Route, wanted: int) -> Array:
         """Those that run the call's tasks whose state is `wanted`."""
@@ -122,7 +122,7 @@ class Plan:
         return words
 
     def run(self, words: Array, threads: int) -> None:
-        run_kernel(self._kernel, words, self._buffers.scratch_bytes, threads)
+        run_kernel(self._kernel, words, self.buffers.scratch_bytes, threads)
 
 
 @lru_cache(maxsize=16)

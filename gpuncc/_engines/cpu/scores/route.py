@@ -54,6 +54,12 @@ class RouteKey(NamedTuple):
     budget: int
 
 
+def kernel_budget(budget: int) -> int:
+    """Half a chunk's, to three bits, so that a drift in free memory does not defeat the caches."""
+    shift = max(budget.bit_length() - 4, 0)
+    return budget // 2 >> shift << shift
+
+
 def find_route(search: RouteKey, variant: Variant, frames: Shape, bank: int) -> Route:
     """For `frames` (G, B, C, *tile)."""
     work = _workload(search, variant, frames, bank)

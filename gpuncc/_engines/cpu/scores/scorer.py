@@ -25,7 +25,14 @@ from gpuncc._engines.cpu.scores.kernels.records import (
 from gpuncc._engines.cpu.scores.peaks import PeakSearch, list_candidates
 from gpuncc._engines.cpu.scores.plan import Plan, exact_precisions
 from gpuncc._engines.cpu.scores.replay import Replay
-from gpuncc._engines.cpu.scores.route import Route, RouteKey, find_route, has_room, least_bytes
+from gpuncc._engines.cpu.scores.route import (
+    Route,
+    RouteKey,
+    find_route,
+    has_room,
+    kernel_budget,
+    least_bytes,
+)
 from gpuncc._engines.interface.scores import Chunk, Cost, Problem, refuse_non_finite
 from gpuncc._jit.threads import scratch
 from gpuncc._math.local_peaks import Candidates, candidates_in
@@ -62,8 +69,6 @@ class CpuScorer:
     has_own_fallback = True
 
     def __init__(self, problem: Problem) -> None:
-        # Three bits of the budget, so that a drift in free memory does not defeat the caches.
-        shift = max(problem.budget.bit_length() - 4, 0)
         self._problem = problem
         self._routes: dict[tuple[Variant, Shape, int], Route] = {}
         self._setup = _set_up(
@@ -74,7 +79,7 @@ class CpuScorer:
             (problem.has_missing, problem.may_have_holes),
             (problem.precision, problem.is_complex, problem.part),
             problem.workers,
-            problem.budget // 2 >> shift << shift,
+            kernel_budget(problem.budget),
         )
 
     def cost(self, tile: Shape) -> Cost:

@@ -1,337 +1,339 @@
-"""The kernel that turns scores into sums.
+"""The kernel that writes plain sums. It is the scoring kernel's stages with another end.
 
-A task is a tile of windows. Its scratch is rows of float64. The first three are for one row of
-windows: their spreads, what their means add to a distance, and their energies. The rest hold sums
-of x² and x for each channel, where x is a sample less the tile's first. Under a box those are sums
-down a window's height. Under a mask they are running sums along each of its rows, kept in a ring,
-and a window adds them up where the weights step. A window that is left in doubt is summed again
-from its own samples.
+A product is a score's numerator times the template's norm. The window's norm only says whether the
+numerator can be trusted. A distance is ‖f − c‖² + ‖t − c‖² − 2 Σ w (f − c)(t − c), which cancels
+least for a level c near the template's mean, so its tile is moved to that level first. A window
+that is left in doubt gets a negative inverse norm, and is then summed from its own samples.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from math import inf
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gpuncc import _jit as jit
-from gpuncc._engines.interface.sums import CLOSE
-from gpuncc._jit import (
-    F64,
-    I64,
-    Pointer,
-    Region,
-    Value,
-    Variable,
-    loop,
-    maximum,
-    minimum,
-    select,
-    when,
+from gpuncc._engines.cpu.scores.kernels.bank import FIRST, fill_numerators, pass_work
+from gpuncc._engines.cpu.scores.kernels.box import Sweep
+from gpuncc._engines.cpu.scores.kernels.context import Context, unit_scale
+from gpuncc._engines.cpu.scores.kernels.correlate import forward
+from gpuncc._engines.cpu.scores.kernels.finish import numerators, out_row
+from gpuncc._engines.cpu.scores.kernels.flat import uneven_part
+from gpuncc._engines.cpu.scores.kernels.holes import Holes, Overlaps
+from gpuncc._engines.cpu.scores.kernels.load import fill_tile, load_tile
+from gpuncc._engines.cpu.scores.kernels.marks import each_bit, set_all, unmark_distant
+from gpuncc._engines.cpu.scores.kernels.moments import Whole
+from gpuncc._engines.cpu.scores.kernels.norms import Spreads, Tile, box_norms, masked_norms
+from gpuncc._engines.cpu.scores.kernels.records import (
+    DONE,
+    NEEDS_FLOAT64,
+    USABLE,
+    Arguments,
+    Axes,
+    Span,
+    Variant,
 )
-from gpuncc._math.standardise import ROUNDOFF
+from gpuncc._engines.cpu.scores.kernels.repair import spread_error
+from gpuncc._engines.cpu.scores.kernels.taps import (
+    Taps,
+    mask_summary,
+    stretches,
+    taps_of,
+    whole_window,
+)
+from gpuncc._engines.cpu.scores.kernels.task import Task, find_task
+from gpuncc._engines.cpu.scores.kernels.window import (
+    WORK_EXACT,
+    WORK_PER_WINDOW,
+    WORK_PRODUCTS,
+    window_products,
+    window_work,
+)
+from gpuncc._jit import F32, F64, I64, Pointer, Region, Value, Variable, loop, maximum, select, when
 
-
-class SumsVariant(NamedTuple):
-    samples: str
-    scores: str
-    result: str
-    demean: bool
-    is_distance: bool
-    is_normalised: bool
-    masked: bool
-
-
-class SumsFacts(NamedTuple):
-    """`roundings` is how many a window's sum may gather, in units of the largest running sum."""
-
-    gain: Any
-    tolerance: Any
-    total_weight: Any
-    roundings: Any
-    template_spread: Any
-    inverse_template_norm: Any
+# The shares of the tolerance for a sum's own error, and for that of a norm that divides it. The
+# first leaves room for a complex sum, which is two real ones.
+_SUM_SHARE, _NORM_SHARE = 0.7, 0.2
+# What a squared norm errs by, besides its sums: mostly twice the error of `rsqrt`, and in float32
+# also the roundings of the spread, its reciprocal, the moved samples and the taps.
+_SQUARE_ERROR = {32: 16 * 2.0**-24, 64: 2.0**-38}
+# Repairs give way to float64 once they have cost as much as that would, in passes over the tile.
+_FLOAT64_WORK = 2.0
 
 
 class SumsCall(NamedTuple):
-    """`facts` holds `SumsFacts`, then for each channel its heaviest sample and its mean less that.
+    """It follows the scoring kernel's `Arguments`. All but the flags are float64.
 
-    `steps` are the weights' changes along their rows, and `step_places` the row and column of each.
+    The prepared template is (t − c) / `norm`, for the `levels` c of a distance or the means of a
+    product. `values` are t itself, laid out as its taps. `inverse_norm` is 1 / ‖t‖, or 0.
     """
 
-    next_tile: Any
-    frame: Region
-    scores: Region
-    result: Region
-    template: Region
-    weights: Region
-    steps: Region
-    step_places: Region
-    facts: Region
-    step_count: Any
-    heaviest: Any
-    channels: Any
-    rows: Any
-    columns: Any
-    height: Any
-    width: Any
-    tile_rows: Any
-    tile_columns: Any
-    pitch: Any
+    values: Region
+    levels: Region
+    norm: Any
+    inverse_norm: Any
+    gain: Any
+    is_distance: Any
+    is_normalised: Any
+    has_whole_levels: Any
+    is_float64: Any
 
 
-def next_tile(variant: SumsVariant, words: Pointer, scratch: Value) -> Value:
-    call, number = jit.unpack(SumsCall, words), words.fetch_add(0, 1)
-    across = (call.columns + call.tile_columns - 1) // call.tile_columns
-    top, left = number // across * call.tile_rows, number % across * call.tile_columns
-    with when(top < call.rows):
-        tile = SumsTile(variant, call, scratch, top, left)
-        for y in loop(minimum(call.tile_rows, call.rows - top)):
-            for channel in loop(call.channels):
-                tile.move_down(channel, y)
-                tile.sum_across(channel, y)
-            tile.write(y)
-    return top < call.rows
+def sum_tile(variant: Variant, words: Pointer, scratch: Value) -> Value:
+    """Takes one task. Returns whether there was one."""
+    c, number = Context(variant, words, scratch), words.fetch_add(0, 1)
+    with when(number < c.queue.tasks), when(c.states[number] == c.queue.wanted):
+        c.states[number] = DONE
+        _run_task(c, find_task(c, number))
+    return number < c.queue.tasks
 
 
-class SumsTile:
-    def __init__(
-        self, variant: SumsVariant, call: SumsCall, scratch: Value, top: Value, left: Value
-    ) -> None:
-        self.variant, self.call, self.lanes = variant, call, jit.vector_bytes() // 8
-        self.stride, self.first = call.columns + call.width - 1, top * call.columns + left
-        self.plane = self.stride * (call.rows + call.height - 1)
-        self.samples = Pointer.to(call.frame, jit.kind_of(variant.samples))
-        self.samples += top * self.stride + left
-        self.count = minimum(call.tile_columns, call.columns - left)
-        facts, count = Pointer.to(call.facts, F64), len(SumsFacts._fields)
-        self.facts, self.own_means = SumsFacts._make(facts[k] for k in range(count)), facts + count
-        self.size, self.ring = self.facts.total_weight, call.height if variant.masked else 1
-        words = call.pitch * (2 * call.channels * self.ring + 3)
-        self.spreads = Pointer.to(Region(0, 0, 8 * words), F64, scratch)
-        self.means, self.energies, self.sums = (self.spreads + k * call.pitch for k in (1, 2, 3))
-        for x in loop(0, words, self.lanes):
-            self.spreads[x] = self.zeros()
-        self.loudest, self.level = Variable(self.zeros()), Variable(0.0)
-        self.is_integral = self.samples.kind.letter != "f"
-
-    def zeros(self) -> Value:
-        return jit.constant(0, F64, self.lanes)
-
-    def centre(self, channel: Value) -> Any:
-        if self.is_integral or not self.variant.demean:
-            return 0.0
-        first = self.samples[channel * self.plane].to(F64)
-        return select(abs(first) < inf, first, 0.0)
-
-    def planes(self, channel: Value, row: Any = 0) -> list[Pointer]:
-        """The sums of x² and, if there are means, of x. Zeros come before the first column."""
-        first = self.sums + 2 * (channel * self.ring + row) * self.call.pitch + self.lanes
-        return [first + k * self.call.pitch for k in range(1 + self.variant.demean)]
-
-    def move_down(self, channel: Value, y: Value) -> None:
-        """Bring a channel's sums to the windows of row `y`."""
-        call, centre, lanes = self.call, self.centre(channel), self.lanes
-        length, last = self.count + call.width - 1, y + call.height - 1
-
-        def at(row: Value, x: Value, left: Value | None) -> Value:
-            raw = _load(self.samples, channel * self.plane + row * self.stride + x, lanes, left)
-            raw = raw.to(F64)
-            return raw if self.is_integral else select(abs(raw) < inf, raw - centre, 0.0)
-
-        def down(row: Value, is_full: bool, x: Value, left: Value | None) -> None:
-            new, old = at(row, x, left), at(row - call.height, x, left) if is_full else self.zeros()
-            for plane, gain in zip(
-                self.planes(channel), ((new - old) * (new + old), new - old), strict=False
-            ):
-                plane[x] = plane.load(x, lanes) + gain
-
-        def along(
-            planes: list[Pointer], totals: list[Variable], x: Value, left: Value | None
-        ) -> None:
-            new = at(row, x, left)
-            for plane, total, gain in zip(planes, totals, (new * new, new), strict=False):
-                plane[x] = _running(total, gain)
-
-        if self.variant.masked:
-            for row in loop(select(y == 0, 0, last), last + 1):
-                planes = self.planes(channel, row % call.height)
-                totals = [Variable(self.zeros()) for _ in planes]
-                _along(length, lanes, partial(along, planes, totals))
-                self.loudest.set(maximum(totals[0], self.loudest))
-            return
-        with jit.branch(y == 0) as (at_top, below):
-            with at_top:
-                for row in loop(call.height):
-                    _along(length, lanes, partial(down, row, False))
-            with below:
-                _along(length, lanes, partial(down, last, True))
-
-    def box_sums(self, channel: Value) -> Iterator[tuple[Value, list[Value]]]:
-        call, lanes, columns = self.call, self.lanes, self.planes(channel)
-        running = [Variable(self.zeros()) for _ in columns]
-        for column, total in zip(columns, running, strict=True):
-            for x in loop(0, call.width - 1, lanes):
-                inside = jit.lane_numbers(lanes) < call.width - 1 - x
-                total.add(select(inside, column.load(x, lanes), 0.0))
-            total.set(total.sum())
-        for x in loop(0, self.count, lanes):
-            gains = (c.load(x + call.width - 1, lanes) - c.load(x - 1, lanes) for c in columns)
-            sums = list(map(_running, running, gains))
-            self.loudest.set(maximum(sums[0], self.loudest))
-            yield x, sums
-
-    def masked_sums(self, channel: Value, y: Value) -> Iterator[tuple[Value, list[Value]]]:
-        call, lanes = self.call, self.lanes
-        places, top = Pointer.to(call.step_places, I64), y % call.height
-        for x in loop(0, self.count, lanes):
-            sums = [Variable(self.zeros()) for _ in range(1 + self.variant.demean)]
-            for k in loop(call.step_count):
-                row, step = top + places[2 * k], Pointer.to(call.steps, F64)[k]
-                planes = self.planes(channel, select(row < call.height, row, row - call.height))
-                for total, plane in zip(sums, planes, strict=True):
-                    total.add(plane.load(x + places[2 * k + 1] - 1, lanes) * step)
-            yield x, [total.get() for total in sums]
-
-    def sum_across(self, channel: Value, y: Value) -> None:
-        """Add a channel's share to the row's spreads, means and energies."""
-        variant, lanes, centre = self.variant, self.lanes, self.centre(channel)
-        share, lift = 1 / self.size, centre - self.own_means[2 * channel]
-        own_offset = self.own_means[2 * channel + 1]
-        self.level.set(maximum(self.size * centre * centre, self.level))
-        for x, sums in self.masked_sums(channel, y) if variant.masked else self.box_sums(channel):
-            terms = {self.spreads: sums[0] - sums[1] * share * sums[1] if sums[1:] else sums[0]}
-            if variant.is_distance:
-                gap = lift + (sums[1] * share - own_offset)
-                terms[self.means] = self.size * gap * gap
-            if variant.is_normalised:
-                terms[self.energies] = sums[0] + centre * (2 * sums[1] + self.size * centre)
-            for row, term in terms.items():
-                row[x] = term + select(channel > 0, row.load(x, lanes), 0.0)
-
-    def write(self, y: Value) -> None:
-        call, variant, lanes = self.call, self.variant, self.lanes
-        gain, tolerance, _, roundings, own_spread, own_inverse = self.facts
-        scores = (
-            Pointer.to(call.scores, jit.kind_of(variant.scores)) + self.first + y * call.columns
-        )
-        result = (
-            Pointer.to(call.result, jit.kind_of(variant.result)) + self.first + y * call.columns
-        )
-        loudest, own_norm = maximum(self.loudest.reduce(maximum), 1e-300), own_spread.sqrt()
-        # Errors times 10, since a score's own error is ten times a spread's `tolerance`, or more.
-        error = loudest * ROUNDOFF * roundings / (10 * tolerance)
-        # A float32 product needs its norm to no more than float32's precision.
-        is_coarse = variant.result == "float32" and not variant.is_distance
-        inverse_norm = _inverse_root(loudest, jit.F32 if is_coarse else F64)
-        inverse_energy = _inverse_root(loudest + self.level, jit.F32)
-
-        def finished(value: Value, energy: Any, inverse: Callable[[Value], Value]) -> Value:
-            if not variant.is_normalised:
-                return value * gain * gain
-            is_zero = ((energy == 0) | (own_inverse == 0)) & (value == value)
-            ratio = value * inverse(energy) * own_inverse
-            return select(is_zero, 1.0, ratio if variant.masked else minimum(1.0, ratio))
-
-        def step(x: Value, left: Value | None) -> None:
-            r, spread = _load(scores, x, lanes, left).to(F64), self.spreads.load(x, lanes)
-            inverse, energy = inverse_norm(spread), self.energies.load(x, lanes)
-            value = r * own_norm * (spread * inverse)
-            if variant.is_distance:
-                value = spread + own_spread - 2 * value + self.means.load(x, lanes)
-                least = CLOSE * (spread + own_spread) + error * (0.1 + abs(r) * own_norm * inverse)
-                doubtful = value < least
-            else:
-                doubtful = (spread < error) & (abs(r) > 0)
-            if variant.is_normalised and variant.masked:
-                doubtful |= (energy < error) & (r == r)
-            elif variant.is_normalised and not self.is_integral:
-                # A dark window's ratio is surely at its limit, unless the template is dark too.
-                doubtful |= (energy < error) & (value * own_inverse < (2 * error).sqrt())
-            # The result may overwrite the scores, which a doubtful window needs again.
-            self.spreads[x] = r
-            value = finished(value, energy, inverse_energy)
-            if left is None:
-                result[x] = value
-            else:
-                result.store_first(x, value, left)
-                doubtful &= jit.lane_numbers(lanes) < left
-            waiting = Variable(doubtful.bits())
-            with jit.repeat(lambda: waiting != 0):
-                at = x + waiting.lowest_bit()
-                waiting.set(waiting & (waiting - 1))
-                window = self.samples + y * self.stride + at
-                shape = (call.channels, call.height, call.width, self.plane, self.stride)
-                given = (Pointer.to(region, F64) for region in (call.template, call.weights))
-                choices = (variant.demean, variant.is_distance)
-                exact, squares = _window(window, *given, shape, call.heaviest, self.size, *choices)
-                if not variant.is_distance:
-                    exact = self.spreads[at] * own_norm * exact.sqrt()
-                result[at] = finished(exact, squares, lambda energy: 1 / energy.sqrt())
-
-        _along(self.count, lanes, step)
+def _call(c: Context) -> SumsCall:
+    call = jit.unpack(SumsCall, c.words, jit.word_count(Arguments))
+    floats = ("norm", "inverse_norm", "gain")
+    return call._replace(**{name: getattr(call, name).reinterpret(F64) for name in floats})
 
 
-@jit.subroutine(results=2)
-def _window(
-    window: Pointer,
-    template: Pointer,
-    weights: Pointer,
-    shape: tuple[Value, ...],
-    heaviest: Value,
-    size: Value,
-    demean: bool,
-    is_distance: bool,
-) -> list[Value]:
-    """One window's distance or spread, and its energy."""
-    (channels, height, width, plane, stride), lanes = shape, jit.vector_bytes() // 8
-    value, energy = Variable(0.0), Variable(0.0)
-    for channel in loop(channels):
+def _run_task(c: Context, task: Task) -> None:
+    call, size, taps = _call(c), task.size, taps_of(c, jit.constant(0, I64))
+    largest, deviation, check = found = [*map(Variable, load_tile(c, size, task.source))]
+    set_apart = Variable(0)
+    for channel in loop(c.geometry.channels):
+        c.levels[channel] = 0
+    with when(check != check):
+        set_all(c, c.marks(USABLE))
+        radius = jit.constant(float(np.finfo(c.variant.work).max), F64)
+        set_apart.set(unmark_distant(c, size, c.marks(USABLE), radius))
 
-        def total(term: Callable[[Value, Value], Value]) -> Value:
-            sums = Variable(jit.constant(0, F64, lanes))
-            for y in loop(height):
-                for x in loop(0, width, lanes):
-                    f = _load(window, channel * plane + y * stride + x, lanes, width - x).to(F64)
-                    t = _load(template, (channel * height + y) * width + x, lanes, width - x)
-                    w = _load(weights, y * width + x, lanes, width - x)
-                    sums.add(select(w > 0, w * term(f, t), 0.0))
-            return sums.sum()
+    def fill() -> None:
+        with when(set_apart > 0):
+            for cell, value in zip(found, fill_tile(c, size), strict=True):
+                cell.set(value)
 
-        if is_distance:
-            value.add(total(lambda f, t: (f - t) * (f - t)))
-            energy.add(total(lambda f, _: f * f))
-        else:
-            first = window[channel * plane + heaviest].to(F64) if demean else 0.0
-            mean = total(lambda f, _: f - first) / size if demean else 0.0
-            value.add(total(lambda f, _: (f - first - mean) * (f - first - mean)))
-    return [value, energy]
+    def current_tile() -> Tile:
+        scale = select(largest > 0, unit_scale(largest.to(c.real)).to(F64), 1.0)
+        scaled, are_integers = jit.minimum(deviation * scale, 2 * (largest * scale)), check == 0
+        is_whole = are_integers & Whole.suits(c, largest, deviation)
+        holes, attempt = Holes(*[jit.constant(0, I64)] * 3), jit.constant(FIRST, I64)
+        return Tile(scale, scaled, are_integers, is_whole, set_apart.get(), holes, attempt)
 
-
-def _along(length: Value, lanes: int, step: Callable[[Value, Value | None], None]) -> None:
-    """`step` for each whole vector, and then with the count of what is left."""
-    whole = length // lanes * lanes
-    for x in loop(0, whole, lanes):
-        step(x, None)
-    with when(whole < length):
-        step(whole, length - whole)
+    plain_scale = Variable(1.0)
+    fill()
+    with when(call.is_normalised > 0):
+        tile = current_tile()
+        _keep_inverse_norms(c, task, _norms(c, task, tile, taps).error)
+        plain_scale.set(tile.scale)
+    with when(call.is_distance > 0):
+        largest.set(_move_to_levels(c, size))
+        deviation.set(largest)
+        check.add(1 - call.has_whole_levels)
+        fill()
+    with jit.branch(largest == inf) as (overflowed, in_range):
+        with overflowed:
+            c.states[task.number] = NEEDS_FLOAT64
+        with in_range:
+            _sum(c, task, current_tile(), taps, plain_scale.get())
 
 
-def _load(pointer: Pointer, offset: Value, lanes: int, count: Value | None) -> Value:
-    return (
-        pointer.load(offset, lanes) if count is None else pointer.load_first(offset, lanes, count)
-    )
+def _sum(c: Context, task: Task, tile: Tile, taps: Taps, plain_scale: Value) -> None:
+    g, size = c.geometry, task.size
+    is_fused = (g.channels == 1) & (not c.variant.masked)
+    for channel in loop(select(is_fused, 0, g.channels)):
+        forward(c, channel, tile.scale, c.spectra + channel * g.spectrum, "samples")
+    # Masked spreads pass through `work`. Others come last, so that they stay in cache.
+    spreads = _norms(c, task, tile, taps) if c.variant.masked else None
+    error_for = fill_numerators(c, size, tile, taps, is_fused)
+    spreads = spreads or _norms(c, task, tile, taps)
+    errors = error_for(spreads.energy), spread_error(spreads.error)
+    with jit.branch(_call(c).is_distance > 0) as (distances, products):
+        with distances, when(_write_distances(c, task, tile.scale, plain_scale, *errors)):
+            load_tile(c, size, task.source)
+            for work, z, y, x in _doubts(c, task, tile):
+                _store(c, task, z, y, x, _exact_distance(c, c.row(z, y) + x, taps))
+                work.add(window_work(c))
+        with products, when(_write_products(c, task, tile.scale, *errors)):
+            for work, z, y, x in _doubts(c, task, tile):
+                value = _repaired_product(c, size, tile.scale, errors[1], Axes(z, y, x), work)
+                _store(c, task, z, y, x, value)
 
 
-def _running(total: Variable, x: Value) -> Value:
-    """`total` plus each lane and those before it. `total` takes them all."""
-    zeros, before, shift = jit.constant(0, x.kind, x.lanes), total.get(), 1
-    while shift < x.lanes:
-        x, shift = x + jit.shuffle(zeros, x, range(x.lanes - shift, 2 * x.lanes - shift)), 2 * shift
-    total.add(jit.shuffle(x, x, [x.lanes - 1] * x.lanes))
-    return before + x
+def _norms(c: Context, task: Task, tile: Tile, taps: Taps) -> Spreads:
+    g, zero = c.geometry, jit.constant(0, F64)
+    overlaps = Overlaps(zero, c.window_size().to(F64), zero)
+    if c.variant.masked:
+        forward(c, 0, tile.scale, c.spectra + g.channels * g.spectrum, "squares")
+        return masked_norms(c, task.size, tile, taps, overlaps)
+    sweep = Sweep(task.out, zero > 0, find_task(c, task.number + 1).source, zero)
+    return box_norms(c, task.size, tile, taps, overlaps, sweep)
 
 
-def _inverse_root(largest: Value, kind: jit.Kind) -> Callable[[Value], Value]:
-    """1 / √x for x up to a few times `largest`, by way of the range that `rsqrt` takes."""
-    share, factor = 1 / largest, 1 / largest.sqrt()
-    return lambda x: maximum(x * share, 1e-30).to(kind).rsqrt().to(F64) * factor
+def _keep_inverse_norms(c: Context, task: Task, error: Value) -> None:
+    """In the result, which is float32. Those that cannot be trusted are −1."""
+    limit = (2 * _tolerance(c, _NORM_SHARE) / spread_error(error)).sqrt()
+    for z, y, count in c.window_rows(task.size):
+        row = out_row(c, task.out, z, y).viewed_as(F32)
+        for x, inside in c.vectors(count):
+            inverse = c.inverse.load(c.row(z, y) + x, c.lanes)
+            row.store_where(x, select(inverse > limit, -1.0, inverse), inside)
+
+
+def _move_to_levels(c: Context, size: Axes) -> Value:
+    """Returns the largest magnitude that is left."""
+    largest = Variable(c.vector(0))
+    for channel in loop(c.geometry.channels):
+        level = Pointer.to(_call(c).levels, F64)[channel].to(c.real)
+        for z, y in c.sample_rows(size):
+            row = c.samples + (channel * c.geometry.plane + c.row(z, y))
+            for x, inside in c.vectors(size.x):
+                row[x] = moved = select(inside, row.load(x, c.lanes) - level, 0)
+                largest.set(maximum(abs(moved), largest))
+    return largest.reduce(maximum)
+
+
+def _write_products(c: Context, task: Task, scale: Value, error: Value, spread: Value) -> Value:
+    """`error` and `spread` bound those of numerators and spreads. Returns whether it has doubts."""
+    call, doubts = _call(c), Variable(0)
+    # A spread that is known to a part in a hundred is enough to judge by.
+    limit = jit.minimum(_tolerance(c, _SUM_SHARE) / error, 0.1 / spread.sqrt())
+    limit, factor = select(call.norm > 0, limit, inf).to(c.real), call.norm / scale
+    for z, y, count in c.window_rows(task.size):
+        for x, inside in c.vectors(count):
+            numerator, inverse = _vectors_at(c, z, y, x)
+            _store(c, task, z, y, x, _gained(c, numerator.to(F64) * factor), inside)
+            _doubt(c, c.row(z, y) + x, inside & (inverse > limit), doubts)
+    return doubts > 0
+
+
+def _write_distances(
+    c: Context, task: Task, scale: Value, plain_scale: Value, error: Value, spread: Value
+) -> Value:
+    """As `_write_products`. The norms that divide them were found at `plain_scale`."""
+    call, doubts, unit = _call(c), Variable(0), 1 / scale
+    own, factor = call.norm * call.norm, 2 * call.norm * unit
+    share = 1 / _tolerance(c, _SUM_SHARE)
+    least, cancelled = (factor * error + spread * unit * unit) * share, _SQUARE_ERROR[c.real.bits]
+    for z, y, count in c.window_rows(task.size):
+        for x, inside in c.vectors(count):
+            numerator, inverse = _vectors_at(c, z, y, x)
+            norm = select(inverse == 0, 0, 1 / inverse).to(F64) * unit
+            squares = norm * norm + own
+            value = Variable(squares - factor * numerator.to(F64))
+            doubtful = Variable((inverse > 0) & (value < least + cancelled * share * squares))
+            with jit.branch(call.is_normalised > 0) as (normalised, plain):
+                with normalised:
+                    row = out_row(c, task.out, z, y).viewed_as(F32)
+                    kept = row.load_first(x, c.lanes, count - x)
+                    value.set(_ratio(c, value, kept.to(F64) * plain_scale))
+                    doubtful.set(doubtful | (kept < 0))
+                with plain:
+                    value.set(_gained(c, value))
+            _store(c, task, z, y, x, value, inside)
+            _doubt(c, c.row(z, y) + x, inside & doubtful, doubts)
+    return doubts > 0
+
+
+def _vectors_at(c: Context, z: Value, y: Value, x: Value) -> tuple[Value, Value]:
+    """Numerators, which are 0 or NaN where their inverse norms are, and those."""
+    inverse = c.inverse.load(c.row(z, y) + x, c.lanes)
+    numerators(c, z, y + 2, x)[0].prefetch(0)
+    return select(inverse > 0, numerators(c, z, y, x)[0].load(0, c.lanes), inverse), inverse
+
+
+def _doubt(c: Context, at: Value, flags: Value, doubts: Variable) -> None:
+    with when(flags.bits() != 0):
+        inverse = c.inverse.load(at, c.lanes)
+        c.inverse[at] = select(flags, select(inverse > 0, -inverse, -1.0), inverse)
+        doubts.set(1)
+
+
+def _doubts(c: Context, task: Task, tile: Tile) -> Iterator[tuple[Variable, Value, Value, Value]]:
+    """Loop over them, with the work so far, until float64 would be quicker."""
+    work, limit = Variable(0.0), inf if c.real == F64 else _FLOAT64_WORK * pass_work(c, tile.holes)
+    for z, y, count in c.window_rows(task.size):
+        for x in loop(0, select(work <= limit, count, 0), c.lanes):
+            flags = (c.inverse.load(c.row(z, y) + x, c.lanes) < 0) & c.first_lanes(count - x)
+            for lane in each_bit(flags.bits()):
+                yield work, z, y, x + lane
+    with when(work > limit):
+        c.states[task.number] = NEEDS_FLOAT64
+
+
+def _repaired_product(
+    c: Context, size: Axes, scale: Value, spread: Value, window: Axes, work: Variable
+) -> Value:
+    g, taps, corner = c.geometry, taps_of(c, jit.constant(0, I64)), c.row(*window[:2]) + window.x
+    # The rows of a four-step tile are all one row of samples.
+    x, y = window.x + g.four_step * window.y * g.width, select(g.four_step > 0, 0, window.y)
+    box = uneven_part(c, size, Axes(window.z, y, x))
+    numerator, cost = Variable(0.0), Variable(WORK_EXACT)
+    if c.real != F64:
+        product, _, error = window_products(c, corner, box, taps, scale)
+        inverse = -c.inverse[corner].to(F64)
+        is_known = spread * inverse * inverse <= 0.01
+        with when(is_known & (error * inverse <= _tolerance(c, _SUM_SHARE))):
+            numerator.set(product / scale)
+            cost.set(WORK_PRODUCTS)
+    with when(cost == WORK_EXACT):
+        numerator.set(_exact_numerator(c, corner, box, taps))
+    depth, height, width = (stop - start for start, stop in zip(*box, strict=True))
+    work.add(cost * (g.channels * depth * height * maximum(width, c.lanes)) + WORK_PER_WINDOW)
+    return _gained(c, numerator * _call(c).norm)
+
+
+def _exact_numerator(c: Context, corner: Value, box: Span, taps: Taps) -> Value:
+    """Taps without their mean add up to 0, so a sample of the window stands for its mean."""
+    total, lanes = Variable(c.wide(0)), c.wide_lanes
+    for channel in loop(c.geometry.channels):
+        samples = c.samples + (channel * c.geometry.plane + corner)
+        heaviest = samples[mask_summary(c, taps).heaviest_sample.to(I64)].to(F64)
+        pivot = select(c.settings.demean > 0, heaviest, 0.0)
+        for at in stretches(c, taps, box):
+            tap = c.taps(channel).load(at.tap, lanes).to(F64)
+            total.add(at.kept(samples.load(at.sample, lanes).to(F64) - pivot) * tap)
+    return total.sum()
+
+
+def _exact_distance(c: Context, corner: Value, taps: Taps) -> Value:
+    call, lanes = _call(c), c.wide_lanes
+    distance, energy = Variable(c.wide(0)), Variable(c.wide(0))
+    for channel in loop(c.geometry.channels):
+        samples = c.samples + (channel * c.geometry.plane + corner)
+        values = Pointer.to(call.values, F64) + channel * c.channel_taps()
+        for at in stretches(c, taps, whole_window(c)):
+            f = at.kept(samples.load(at.sample, lanes).to(F64))
+            d = f - values.load(at.tap, lanes)
+            distance.add(at.weighted(d) * d)
+            energy.add(at.weighted(f) * f)
+    value, norm = distance.sum(), energy.sum().sqrt()
+    ratio = _ratio(c, value, select(norm > 0, 1 / norm, 0.0))
+    return select(call.is_normalised > 0, ratio, _gained(c, value))
+
+
+def _gained(c: Context, value: Value) -> Value:
+    gain = _call(c).gain
+    return value * gain * gain
+
+
+def _ratio(c: Context, distance: Value, inverse_norm: Value) -> Value:
+    own = _call(c).inverse_norm
+    ratio, has_none = distance * inverse_norm * own, (inverse_norm == 0) | (own == 0)
+    ratio = ratio if c.variant.masked else jit.minimum(1.0, ratio)
+    return select(has_none & (distance == distance), 1.0, ratio)
+
+
+def _tolerance(c: Context, share: float) -> Value:
+    return share * c.settings.tolerance.reinterpret(F64)
+
+
+def _store(
+    c: Context, task: Task, z: Value, y: Value, x: Value, sums: Value, flags: Value | None = None
+) -> None:
+    """One, or a vector's flagged lanes."""
+    with jit.branch(_call(c).is_float64 > 0) as branches:
+        for context, kind in zip(branches, (F64, F32), strict=True):
+            with context:
+                row = out_row(c, task.out, z, y).viewed_as(kind)
+                if flags is None:
+                    row[x] = sums
+                else:
+                    row.store_where(x, sums, flags)

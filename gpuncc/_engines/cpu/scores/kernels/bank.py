@@ -92,7 +92,7 @@ def score_bank(c: Context, task: Task, tile: Tile, upcoming: Pointer) -> Value:
             if variant.masked:
                 with when(new_mask):
                     _assign(spreads, masked_norms(c, size, tile, taps, overlaps))
-            error_for = _numerators(c, size, tile, taps, fused)
+            error_for = fill_numerators(c, size, tile, taps, fused)
             if not variant.masked:
                 with when(new_mask):
                     sweep = Sweep(out, written, upcoming)
@@ -172,7 +172,7 @@ def _tolerance(c: Context, holes: Holes) -> Value:
     return share * c.settings.tolerance.reinterpret(F64)
 
 
-def _numerators(
+def fill_numerators(
     c: Context, size: Axes, tile: Tile, taps: Taps, fused: Value
 ) -> Callable[[Value], Value]:
     """Fill `work`. Returns a bound on the errors, as a function of the loudest window's energy."""
