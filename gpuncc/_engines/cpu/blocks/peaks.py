@@ -1,5 +1,6 @@
 """From one window's sums of products to its scores, and from those to its two best peaks."""
 
+from collections.abc import Iterator
 from itertools import product
 from math import inf, nan
 from typing import Any
@@ -33,7 +34,7 @@ def finish(
         with otherwise:
             doubtful.set(_score(plan, memory, sums, corner[:2], int(ndim)) | (counts[1] > 0))
     Pointer.to(call.doubtful, U8)[row] = doubtful
-    _write_summit(call, memory, row, int(ndim))
+    _write_peaks(call, memory, row, int(ndim))
 
 
 def _origin(plan: BlockLayout, ndim: int) -> Value:
@@ -53,25 +54,26 @@ def _score(
 
     def sweep(channel: Any, is_last: bool) -> None:
         mean = memory[t.sums + channel * t.table + corner[0]] * share
-        for y in loop(plan.middle.lags):
-            for x in loop(0, plan.last.lags, LANES):
-                own, table = lanes_under(plan.last.lags - x), Variable(corner[1] + y * f.pitch + x)
-                lag, to = y * maps.pitch + x, ranked + (y * maps.ranked_pitch + x)
-                totals, inverses = memory + (f.sums + channel * f.table), memory + f.inverse
-                first, second = (memory + (source + lag) for source in sources)
-                for z in loop(plan.outer.lags):
-                    at = z * plan.middle.lags * maps.pitch
-                    cross = first.load(at, LANES) + second.load(at, LANES)
-                    row = table.get()
-                    table.set(row + select(row < ring - f.slab, f.slab, f.slab - ring))
-                    rest = cross - mean * totals.load(row, LANES)
+        slot, (first, second) = Variable(corner[1]), (memory + source for source in sources)
+        # Row by row, since each row of the tables is likely to be on a page of its own.
+        for z in loop(plan.outer.lags):
+            for y in loop(plan.middle.lags):
+                row, lag = slot + y * f.pitch, (z * plan.middle.lags + y) * maps.pitch
+                totals = memory + (f.sums + channel * f.table + row)
+                inverses = memory + (f.inverse + row)
+                to = ranked + (z * maps.ranked_slab + y * maps.ranked_pitch)
+                for x, own in _vectors(plan.last.lags):
+                    cross = (first + lag).load(x, LANES) + (second + lag).load(x, LANES)
+                    rest = cross - mean * totals.load(x, LANES)
                     if not is_last:
-                        memory[maps.partial + lag + at] = rest
+                        memory[maps.partial + lag + x] = rest
                         continue
-                    inverse = select(own, inverses.load(row, LANES), nan)
+                    inverse = inverses.load(x, LANES)
+                    inverse = inverse if own is None else select(own, inverse, nan)
                     worst.set(maximum(inverse, worst))
                     score = (rest * scale * inverse).reinterpret(I64) & kept_bits
-                    to[z * maps.ranked_slab] = maximum(score.reinterpret(F64), NO_SCORE)
+                    to[x] = maximum(score.reinterpret(F64), NO_SCORE)
+            slot.add(select(slot < ring - f.slab, f.slab, f.slab - ring))
 
     for channel in loop(1, plan.channels):
         sweep(channel, False)
@@ -81,7 +83,15 @@ def _score(
     return any_lane(is_doubtful(memory, f, worst)) | is_doubtful(memory, t, scale)
 
 
-def _write_summit(call: BlockCall, memory: Pointer, row: Any, ndim: int) -> None:
+def _vectors(count: Value) -> Iterator[tuple[Value, Value | None]]:
+    """Where each vector of a row starts, and for the last one which lanes are in the row."""
+    last = (count - 1) // LANES * LANES
+    for x in loop(0, last, LANES):
+        yield x, None
+    yield last, lanes_under(count - last)
+
+
+def _write_peaks(call: BlockCall, memory: Pointer, row: Any, ndim: int) -> None:
     """Walks down each column of vectors. Every lane keeps the two best peaks that it has met."""
     plan, maps = call.layout, call.layout.maps
     ranked = memory + _origin(plan, ndim)

@@ -9,13 +9,12 @@ from gpuncc._engines.cpu.blocks.records import (
     LONGEST_CHAIN,
     MARKS,
     SLACK,
-    TRANSFORM_ROUNDINGS,
     Axis,
     BlockLayout,
     Maps,
     Side,
 )
-from gpuncc._engines.cpu.blocks.spectra import radices_for
+from gpuncc._engines.cpu.blocks.spectra import radices_for, transform_roundings
 from gpuncc._engines.cpu.scores.geometry import round_up
 from gpuncc._engines.interface.blocks import BlockProblem
 from gpuncc._engines.interface.scores import TOLERANCE
@@ -64,6 +63,7 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) ->
     # `holes` reads up to a vector before the reference's first sample.
     channels, size = blocks.channels * (1 + blocks.is_complex), LANES
     half, carrying = _transforms(outer) if spectral else (0, carries(outer))
+    roundings = transform_roundings(half) if spectral else 0
     most_holes = _most_holes(blocks)
 
     def take(count: int) -> int:
@@ -86,14 +86,17 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) ->
         kept = min(outer.window + slides * step, slabs) if spectral and not most_holes else slabs
         planes = (channels * kept * slab, channels * plane // 2 * (not spectral))
         sizes = (*planes, channels * table, table, bands * pitch)
-        spectrum_pitch = _odd_vectors(width + 4 * LANES)
+        cell = max(last.first_width, last.second_width) + searched * last.lags
+        spectrum_pitch = _odd_vectors(min(width, (1 + 2 * searched) * cell) + 6 * LANES)
         spectra = channels * lines * 2 * half * spectrum_pitch
         optional = [n * spectral for n in (bands * pitch, spectra, spectra // 2)]
         optional += [n * (most_holes > 0) for n in (table, plane, plane // LANES + 1)]
         geometry = (pitch, slab, plane, step, table_slabs, table_kept, table)
         state = ((2 + channels) * (slab + SLACK), MARKS * slab, channels * slab, channels + 1)
         offsets = map(take, (*sizes, *optional, *state, 1, 1, 1, 1))
-        return Side._make([slabs, lines, width, *geometry, *offsets, spectrum_pitch, kept])
+        return Side._make(
+            [searched, slabs, lines, width, *geometry, *offsets, spectrum_pitch, kept]
+        )
 
     reference, moved = side(False), side(True)
     pitch = round_up(last.lags, LANES)
@@ -113,7 +116,7 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) ->
     wide, narrow = (0.05, 0.9) if blocks.precision == "float32" else (0.95, 0.0)
     if most_holes:
         tolerance *= LEAST_SHARE
-    depth = _depth(outer, middle, last, channels, spectral) + 3 * most_holes
+    depth = _depth(outer, middle, last, channels, roundings) + 3 * most_holes
     product_pitch = _odd_vectors(last.lags)
     return BlockLayout(
         outer=outer,
@@ -134,6 +137,7 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) ->
         least_spread=depth * ROUNDOFF / (wide * tolerance),
         narrow_tolerance=narrow * tolerance,
         half=half,
+        transform_roundings=roundings,
         products=take(2 * half * product_pitch),
         product_pitch=product_pitch,
         most_holes=most_holes,
@@ -155,7 +159,7 @@ def _most_holes(blocks: BlockProblem) -> int:
     return min(int(share * prod(blocks.window)), _MOST_HOLES)
 
 
-def _depth(outer: Axis, middle: Axis, last: Axis, channels: int, spectral: bool) -> float:
+def _depth(outer: Axis, middle: Axis, last: Axis, channels: int, transforms: int) -> float:
     """A bound on a score's error in float64, in roundoffs times (largest energy / least spread).
 
     Every partial sum is part of at most two windows, so the largest energy of a tile bounds it.
@@ -167,9 +171,9 @@ def _depth(outer: Axis, middle: Axis, last: Axis, channels: int, spectral: bool)
     chain = min(rows * cross_section, LONGEST_CHAIN)
     calls = channels * (rows * cross_section / chain + max(middle[-2:]))
     products = chain + 4 * calls
-    if spectral:
+    if transforms:
         rows_over = 1 + outer.lags / outer.window
-        products = (TRANSFORM_ROUNDINGS + channels * cross_section) * (2 * rows_over + 1) ** 0.5
+        products = (transforms + channels * cross_section) * (2 * rows_over + 1) ** 0.5
     elif not carries(outer):
         products = (2 * chain * outer.step / outer.window + 4 * calls) * outer.tile + products
         products += outer.window * calls / rows

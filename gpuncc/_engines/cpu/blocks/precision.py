@@ -3,17 +3,18 @@
 float32 has twice the lanes. Each chain's sum is added to a map in float64.
 """
 
+from functools import reduce
+from operator import mul
 from typing import Any
 
-from gpuncc._engines.cpu.blocks.passes import vector
+from gpuncc._engines.cpu.blocks.passes import lanes_under, vector
 from gpuncc._engines.cpu.blocks.records import (
     LANES,
     LONGEST_CHAIN,
-    TRANSFORM_ROUNDINGS,
     BlockLayout,
     Side,
 )
-from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, maximum, minimum, when
+from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, maximum, minimum, select, when
 
 _ROUNDOFF = 2.0**-24
 # Roundings besides the chain's own: of the two samples, and of a sum across lanes.
@@ -38,13 +39,10 @@ def narrow_chain(
     with when((plan.carries != 0) & (exact < LONGEST_CHAIN)):
         # The sum serves this window and the next, at every position that holds the cell.
         first, outer = maximum(start + width - plan.last.window, 0), plan.outer
-        reference = _largest(
-            plan, memory + plan.reference.ratios, plan.reference, (number, 2), (first, start + 1)
-        )
+        t, f = plan.reference, plan.moved
+        reference = _largest(plan, memory, t, [t.ratios], (number, 2), (first, start + 1))
         bands = (number, 2 + (outer.lags - 1) // outer.step)
-        moved = _largest(
-            plan, memory + plan.moved.ratios, plan.moved, bands, (first, start + plan.last.lags)
-        )
+        moved = _largest(plan, memory, f, [f.ratios], bands, (first, start + plan.last.lags))
         roundings = plan.narrow_tolerance.reinterpret(F64) / (
             _ROUNDOFF * maximum(reference * moved, 1).sqrt()
         )
@@ -65,24 +63,35 @@ def transforms_in_float32(
     ratio = 1 + (1 + plan.carries) * ((outer.lags - 2 + outer.window) // outer.window)
     # A half serves the window before it too.
     earliest = maximum(number - plan.carries, 0)
-    for side, lags in ((plan.reference, (1, 1)), (plan.moved, (outer.lags, plan.last.lags))):
-        bands = (earliest, number - earliest + 1 + (lags[0] - 1) // outer.step)
-        columns = (first, start + lags[1])
-        for table in (side.ratios, side.peak_energies):
-            ratio = ratio * _largest(plan, memory + table, side, bands, columns)
+    t, f, bands = plan.reference, plan.moved, number - earliest + 1
+    ratio = ratio * _largest(plan, memory, t, [t.ratios], (earliest, bands), (first, start + 1))
+    bands, columns = bands + (outer.lags - 1) // outer.step, (first, start + plan.last.lags)
+    tables = [f.ratios, f.peak_energies]
+    ratio = ratio * _largest(plan, memory, f, tables, (earliest, bands), columns)
     chain = plan.channels * maximum(plan.middle.first_width, plan.middle.second_width) * width
-    error = (TRANSFORM_ROUNDINGS + chain) * _ROUNDOFF * ratio.sqrt()
+    error = (plan.transform_roundings + chain) * _ROUNDOFF * ratio.sqrt()
     return error < plan.narrow_tolerance.reinterpret(F64)
 
 
 def _largest(
-    plan: BlockLayout, table: Pointer, side: Side, bands: tuple[Any, Any], columns: tuple[Any, Any]
+    plan: BlockLayout,
+    memory: Pointer,
+    side: Side,
+    tables: list[Value],
+    bands: tuple[Any, Any],
+    columns: tuple[Any, Any],
 ) -> Value:
-    """Over `bands` (first, count) and `columns` (start, stop), widened to whole vectors."""
+    """The largest product, in any of `columns` (start, stop), of each table's largest entry there
+    among `bands` (first, count).
+    """
     all_bands = (side.slabs - plan.outer.window) // plan.outer.step + 1
     stop = minimum(columns[1], side.width - plan.last.window + 1)
     largest = Variable(vector(0))
-    for band in loop(bands[0], minimum(bands[0] + bands[1], all_bands)):
-        for x in loop(columns[0] - columns[0] % LANES, stop, LANES):
-            largest.set(maximum(largest, table.load(band * side.pitch + x, LANES)))
+    for x in loop(columns[0], stop, LANES):
+        factors = [Variable(vector(0)) for _ in tables]
+        for band in loop(bands[0], minimum(bands[0] + bands[1], all_bands)):
+            for table, factor in zip(tables, factors, strict=True):
+                factor.set(maximum(factor, memory.load(table + band * side.pitch + x, LANES)))
+        product = reduce(mul, factors)
+        largest.set(select(lanes_under(stop - x), maximum(largest, product), largest))
     return largest.reduce(maximum)

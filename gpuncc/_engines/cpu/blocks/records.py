@@ -26,9 +26,6 @@ SLACK = (UNROLL + 1) * LANES
 # The most products that one float64 register sums, which bounds their rounding.
 LONGEST_CHAIN = 256
 
-# Of three transforms, each with up to eight sums and three twiddles on any path, and their product.
-TRANSFORM_ROUNDINGS = 52
-
 # The kinds of mark in `marks`.
 MARKS = 4
 
@@ -63,15 +60,16 @@ class Side(NamedTuple):
     each channel, and `inverse` one of 1 / √(Σ |x − x̄|²). Tables have the planes' strides, and a
     slab for every `table_step` on the outer axis, in a ring of `table_kept`. `ratios` has a row for
     each of that axis's steps: the largest energy / spread of the windows that start within it, at
-    any middle position. With transforms, it has the largest 1 / spread instead, and `peak_energies`
-    the largest energy. Transforms read the frames themselves, so they have no `narrow`, and `wide`
-    is a ring of the last `kept` slabs.
+    any middle position. With transforms, the moved side has the largest 1 / spread instead, and
+    `peak_energies` the largest energy. Transforms read the frames themselves, so they have no
+    `narrow`, and `wide` is a ring of the last `kept` slabs.
 
     `pivots` holds what is subtracted from each channel, and then the scale. `least` to `scanned`
     hold one number each: the least spread that is trusted, whether the tile has holes, and how far
     the tables and the marks have come. The rest is described in `marks`, `spectra` and `holes`.
     """
 
+    searched: Any
     slabs: Any
     lines: Any
     width: Any
@@ -150,6 +148,7 @@ class BlockLayout(NamedTuple):
     least_spread: Any
     narrow_tolerance: Any
     half: Any
+    transform_roundings: Any
     products: Any
     product_pitch: Any
     most_holes: Any

@@ -31,6 +31,7 @@ _EXPONENT_BITS = 0x7FF << 52
 _WHOLE = 2.0**52
 # The processor's own prefetcher starts too late on rows as short as a tile's.
 _ROWS_AHEAD = 4
+_LINE_BYTES = 64
 
 
 class TableSource(NamedTuple):
@@ -172,4 +173,5 @@ def load_strip(
                 with way:
                     for k in loop(slabs):
                         row = (first + k * strides.slab).viewed_as(kind)
+                        row.prefetch(x + _LINE_BYTES // kind.size)
                         out[k * side.spectrum_pitch] = centred(*_read(row, side, x, lanes, whole))

@@ -43,6 +43,11 @@ def radices_for(rows: int) -> tuple[int, ...]:
     return min((s for s in sets if rows <= 2 * prod(s) <= 2 * _LONGEST_HALF), key=prod, default=())
 
 
+def transform_roundings(half: int) -> int:
+    """The most on any path through three transforms and their product. A twiddle takes three."""
+    return 3 * sum((radix - 1).bit_length() + 3 for radix in radices_for(2 * half)) + 1
+
+
 @cache
 def twiddles_for(radices: tuple[int, ...]) -> tuple[np.ndarray[Any, Any], ...]:
     """In float64 and float32: for each pass and block, the powers of a root of its modulus."""
@@ -65,20 +70,27 @@ def column_maker(
     top, last, made = number * plan.outer.step, plan.last, Variable(0)
     height = select(plan.carries != 0, plan.outer.step, plan.outer.window)
     # Each cell takes the precision that it needs, and samples are transformed as they are needed.
-    done = {narrow: (Variable(0), Variable(0)) for narrow in (False, True)}
+    # A spectrum holds the columns from its origin to its edge.
+    held = {narrow: [(Variable(0), Variable(0)) for _ in sources] for narrow in (False, True)}
 
     def make_cell(x: Value, narrow: bool) -> None:
         (start, width), lanes = cell_of(last, x), LANES * (1 + narrow)
-        reach = (last.lags + (lanes - 1)) // lanes * lanes - 1
+        reach, first = (last.lags + (lanes - 1)) // lanes * lanes - 1, start - start % lanes
         sides = (plan.reference, 0, 0), (plan.moved, plan.outer.lags - 1, reach)
-        for (side, rows, more), source, edge in zip(sides, sources, done[narrow], strict=True):
-            edge.set(jit.maximum(edge, start - start % lanes))
-            with jit.repeat(lambda e=edge, stop=start + width + more: e < stop):  # type: ignore[misc]
-                _forward(words, memory, source, side, (top, height + rows), edge.get(), narrow)
-                edge.add(lanes)
+        for (side, rows, more), source, span in zip(sides, sources, held[narrow], strict=True):
+            (origin, edge), stop = span, start + width + more
+            edge.set(jit.maximum(edge, first))
+            with when(stop + lanes > origin + side.spectrum_pitch):
+                _move_to_front(words, memory, side, first - origin, edge - first, narrow)
+                origin.set(first)
+            for column in loop(edge.get(), stop, lanes):
+                place = (column, column - origin)
+                _forward(words, memory, source, side, (top, height + rows), place, narrow)
+                edge.set(column + lanes)
+        starts = tuple(start - origin for origin, _ in held[narrow])
         for y in loop(plan.middle.cells):
             cell, lines = y * last.cells + x, cell_of(plan.middle, y)
-            _correlate(words, memory, cell, lines, (start, width), narrow)
+            _correlate(words, memory, cell, lines, (*starts, width), narrow)
 
     def make_columns(stop: Value) -> None:
         for x in loop(made.get(), stop):
@@ -98,21 +110,33 @@ def _spectrum(plan: BlockLayout, memory: Pointer, side: Side, plane: Any, narrow
 
 
 @jit.subroutine()
+def _move_to_front(
+    words: Pointer, memory: Pointer, side: Side, first: Any, count: Any, narrow: bool
+) -> None:
+    """Spectra are only a few cells wide, so that they stay in cache, and make room this way."""
+    plan, lanes = call_of(words).layout, LANES * (1 + narrow)
+    for k in loop(plan.channels * side.lines * 2 * plan.half):
+        row = _spectrum(plan, memory, side, 0, narrow) + k * side.spectrum_pitch
+        for x in loop(0, count, lanes):
+            row[x] = row.load(first + x, lanes)
+
+
+@jit.subroutine()
 def _forward(
     words: Pointer,
     memory: Pointer,
     source: TableSource,
     side: Side,
     rows: tuple[Any, Any],
-    x: Any,
+    place: tuple[Any, Any],
     narrow: bool,
 ) -> None:
-    """One vector of columns, on every line and channel."""
+    """One vector of columns, on every line and channel. `place` is in tile and spectrum."""
     plan, lanes = call_of(words).layout, LANES * (1 + narrow)
-    pitch = side.spectrum_pitch
+    pitch, (x, at) = side.spectrum_pitch, place
     for c in loop(plan.channels):
         for y in loop(side.lines):
-            strip = _spectrum(plan, memory, side, c * side.lines + y, narrow) + x
+            strip = _spectrum(plan, memory, side, c * side.lines + y, narrow) + at
             load_strip(plan, memory, source, side, strip, (c, rows[0], y, x), rows[1])
             for z in loop(rows[1], 2 * plan.half):
                 strip[z * pitch] = jit.constant(0, strip.kind, lanes)
@@ -156,10 +180,10 @@ def _correlate(
     memory: Pointer,
     cell: Any,
     lines: tuple[Any, Any],
-    samples: tuple[Any, Any],
+    samples: tuple[Any, Any, Any],
     narrow: bool,
 ) -> None:
-    """Fill the column of one cell."""
+    """Fill the column of one cell. `samples` is its start in each spectrum, and its width."""
     plan, lanes = call_of(words).layout, LANES * (1 + narrow)
     lags, maps, pitch = plan.last.lags, plan.maps, plan.product_pitch
     products, scale = (
@@ -202,13 +226,13 @@ def _multiply(
     memory: Pointer,
     out: Pointer,
     lines: tuple[Any, Any],
-    samples: tuple[Any, Any],
+    samples: tuple[Any, Any, Any],
     lag: tuple[Any, Any],
     vectors: int,
 ) -> None:
     """Σ moved · conj(reference) at each frequency, for `vectors` of lags, or with 0 for one lag."""
     t, f, half, narrow = plan.reference, plan.moved, plan.half, out.kind == F32
-    lanes, (start, width) = LANES * (1 + narrow), samples
+    lanes, (t_start, f_start, width) = LANES * (1 + narrow), samples
     for k in loop(half):
         # Real by real, real by imaginary, and so on, so that no sum waits for another.
         sums = [
@@ -217,8 +241,10 @@ def _multiply(
         ]
         for c in loop(plan.channels):
             for y in loop(lines[0], lines[0] + lines[1]):
-                a = _spectrum(plan, memory, t, c * t.lines + y, narrow) + start
-                b = _spectrum(plan, memory, f, c * f.lines + y + lag[0], narrow) + (start + lag[1])
+                a = _spectrum(plan, memory, t, c * t.lines + y, narrow) + t_start
+                b = _spectrum(plan, memory, f, c * f.lines + y + lag[0], narrow) + (
+                    f_start + lag[1]
+                )
                 taps = [a + (k + part) * t.spectrum_pitch for part in (0, half)]
                 rows = [b + (k + part) * f.spectrum_pitch for part in (0, half)]
                 (_add_lags if vectors else _add_one_lag)(sums, taps, rows, width, lanes)

@@ -139,6 +139,8 @@ def _invert(
     first, slab = place
     size = (plan.outer.window * plan.middle.window * plan.last.window).to(F64)
     share = Variable((plan.demean.to(F64) / size).splat(LANES))
+    # Lags on the outer axis share a transform, and so its errors.
+    apart = (side.searched != 0) & spectral
     band = memory + first // plan.outer.step * side.pitch
     with when(first % plan.outer.step == 0):
         for x in loop(0, side.pitch, LANES):
@@ -161,6 +163,6 @@ def _invert(
         trusted = spread > energy * plan.least_spread.reinterpret(F64) + _UNDERFLOW
         inverse = select(trusted, spread, 1.0).rsqrt()
         memory[side.inverse + slab + at] = select(trusted, inverse, inf)
-        ratio = select(trusted, inverse * inverse * (1.0 if spectral else energy), 0.0)
+        ratio = select(trusted, inverse * inverse * select(apart, 1.0, energy), 0.0)
         for start, value in ((side.ratios, ratio), (side.peak_energies, energy))[: 1 + spectral]:
             band[start + x] = maximum(value, band.load(start + x, LANES))
