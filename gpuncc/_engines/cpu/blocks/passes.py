@@ -1,5 +1,6 @@
 """Sums of flat arrays in scratch, which serve for tables of samples and for maps of lags alike."""
 
+from collections.abc import Callable
 from typing import Any
 
 from gpuncc import _jit as jit
@@ -7,8 +8,27 @@ from gpuncc._engines.cpu.blocks.records import LANES, SLACK, UNROLL, Axis, Block
 from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop
 
 
-def call_of(words: Pointer) -> BlockCall:
-    return jit.unpack(BlockCall, words)
+class CallWords(Pointer):
+    """The words of a call, in the kernel for problems with `ndim` axes."""
+
+    def __init__(self, words: Pointer, ndim: int) -> None:
+        vars(self).update(vars(words), ndim=ndim)
+
+    ndim: int
+
+    def rebuilt(self, convert: Callable[[Any], Any]) -> "CallWords":
+        return CallWords(super().rebuilt(convert), self.ndim)
+
+
+def call_of(words: CallWords) -> BlockCall:
+    """Only a volume has a middle axis. Elsewhere constants stand for it, and its loops vanish."""
+    call = jit.unpack(BlockCall, words)
+    if words.ndim == 3:
+        return call
+    plan, one = call.layout, jit.constant(1, I64)
+    middle = Axis._make([one] * len(Axis._fields))._replace(second_width=one - 1)
+    sides = {name: getattr(plan, name)._replace(lines=one) for name in ("reference", "moved")}
+    return call._replace(layout=plan._replace(middle=middle, **sides))
 
 
 def vector(number: float) -> Value:
@@ -68,7 +88,7 @@ def window_sum(
 
 @jit.subroutine()
 def fold_slab(
-    words: Pointer, memory: Pointer, side: Side, out: Pointer, slab: Pointer, box: tuple[Any, ...]
+    words: CallWords, memory: Pointer, side: Side, out: Pointer, slab: Pointer, box: tuple[Any, ...]
 ) -> None:
     """The sums of a slab over a `box` of lines and columns, at every position."""
     spare = memory + call_of(words).layout.folds

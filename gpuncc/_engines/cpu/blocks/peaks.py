@@ -7,7 +7,14 @@ from typing import Any
 
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.blocks.holes import gather_holes, score_with_holes
-from gpuncc._engines.cpu.blocks.passes import any_lane, call_of, is_doubtful, lanes_under, vector
+from gpuncc._engines.cpu.blocks.passes import (
+    CallWords,
+    any_lane,
+    call_of,
+    is_doubtful,
+    lanes_under,
+    vector,
+)
 from gpuncc._engines.cpu.blocks.records import LANES, BlockCall, BlockLayout
 from gpuncc._jit import F64, I64, U8, Pointer, Value, Variable, loop, maximum, select
 from gpuncc._math.peaks import NO_SCORE
@@ -15,26 +22,26 @@ from gpuncc._math.peaks import NO_SCORE
 
 @jit.subroutine()
 def finish(
-    words: Pointer, memory: Pointer, sums: Any, corner: tuple[Any, Any, Any], row: Any, ndim: str
+    words: CallWords, memory: Pointer, sums: Any, corner: tuple[Any, Any, Any], row: Any
 ) -> None:
     """Write `row` of the peaks.
 
     Its sums of products are those of the two maps at `sums` together.
     `corner` is the window's offset in each side's tables, and in the reference's planes.
     """
-    call = call_of(words)
+    call, ndim = call_of(words), words.ndim
     plan, doubtful, counts = call.layout, Variable(0), [Variable(0), Variable(0)]
     with jit.when(plan.most_holes > 0):
         for count, value in zip(counts, gather_holes(plan, memory, corner[:0:-1]), strict=True):
             count.set(value)
     with jit.branch((counts[1] > 0) & (counts[1] <= plan.most_holes)) as (few_holes, otherwise):
         with few_holes:
-            ranked = memory + _origin(plan, int(ndim))
+            ranked = memory + _origin(plan, ndim)
             doubtful.set(score_with_holes(plan, memory, ranked, sums, corner, list(counts)))
         with otherwise:
-            doubtful.set(_score(plan, memory, sums, corner[:2], int(ndim)) | (counts[1] > 0))
+            doubtful.set(_score(plan, memory, sums, corner[:2], ndim) | (counts[1] > 0))
     Pointer.to(call.doubtful, U8)[row] = doubtful
-    _write_peaks(call, memory, row, int(ndim))
+    _write_peaks(call, memory, row, ndim)
 
 
 def _origin(plan: BlockLayout, ndim: int) -> Value:

@@ -173,7 +173,7 @@ def _depth(outer: Axis, middle: Axis, last: Axis, channels: int, transforms: int
     products = chain + 4 * calls
     if transforms:
         rows_over = 1 + outer.lags / outer.window
-        products = (transforms + channels * cross_section) * (2 * rows_over + 1) ** 0.5
+        products = (transforms + (channels + 1) * cross_section) * (2 * rows_over + 1) ** 0.5
     elif not carries(outer):
         products = (2 * chain * outer.step / outer.window + 4 * calls) * outer.tile + products
         products += outer.window * calls / rows

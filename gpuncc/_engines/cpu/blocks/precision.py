@@ -68,7 +68,9 @@ def transforms_in_float32(
     bands, columns = bands + (outer.lags - 1) // outer.step, (first, start + plan.last.lags)
     tables = [f.ratios, f.peak_energies]
     ratio = ratio * _largest(plan, memory, f, tables, (earliest, bands), columns)
-    chain = plan.channels * maximum(plan.middle.first_width, plan.middle.second_width) * width
+    # Runs of up to two vectors of samples are summed apart; see `spectra`.
+    lines = plan.channels * maximum(plan.middle.first_width, plan.middle.second_width)
+    chain = minimum(width, 4 * LANES) + lines * (width // (2 * LANES) + 1)
     error = (plan.transform_roundings + chain) * _ROUNDOFF * ratio.sqrt()
     return error < plan.narrow_tolerance.reinterpret(F64)
 

@@ -11,7 +11,7 @@ samples for that one.
 from typing import Any, NamedTuple
 
 from gpuncc import _jit as jit
-from gpuncc._engines.cpu.blocks.passes import call_of, lanes_under
+from gpuncc._engines.cpu.blocks.passes import CallWords, call_of, lanes_under
 from gpuncc._engines.cpu.blocks.records import LANES, BlockLayout
 from gpuncc._jit import F32, F64, Pointer, Value, Variable, loop, select, when
 
@@ -36,7 +36,7 @@ def height_for(lags: int) -> int:
 
 @jit.subroutine()
 def add_products(
-    words: Pointer,
+    words: CallWords,
     memory: Pointer,
     maps: tuple[Any, Any],
     block: ProductBlock,

@@ -10,7 +10,7 @@ remainders modulo the factors of its modulus. No wanted lag wraps round.
 """
 
 import cmath
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from itertools import combinations_with_replacement
 from math import prod
@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from gpuncc import _jit as jit
-from gpuncc._engines.cpu.blocks.passes import call_of, cell_of
+from gpuncc._engines.cpu.blocks.passes import CallWords, call_of, cell_of
 from gpuncc._engines.cpu.blocks.precision import transforms_in_float32
 from gpuncc._engines.cpu.blocks.records import LANES, BlockLayout, Side
 from gpuncc._engines.cpu.blocks.samples import TableSource, load_strip
@@ -60,7 +60,7 @@ def twiddles_for(radices: tuple[int, ...]) -> tuple[np.ndarray[Any, Any], ...]:
 
 
 def column_maker(
-    words: Pointer, memory: Pointer, sources: list[TableSource], number: Value
+    words: CallWords, memory: Pointer, sources: list[TableSource], number: Value
 ) -> Callable[[Value], None]:
     """Makes the columns of the windows with this `number` on the outer axis, up to a given cell.
 
@@ -111,7 +111,7 @@ def _spectrum(plan: BlockLayout, memory: Pointer, side: Side, plane: Any, narrow
 
 @jit.subroutine()
 def _move_to_front(
-    words: Pointer, memory: Pointer, side: Side, first: Any, count: Any, narrow: bool
+    words: CallWords, memory: Pointer, side: Side, first: Any, count: Any, narrow: bool
 ) -> None:
     """Spectra are only a few cells wide, so that they stay in cache, and make room this way."""
     plan, lanes = call_of(words).layout, LANES * (1 + narrow)
@@ -123,7 +123,7 @@ def _move_to_front(
 
 @jit.subroutine()
 def _forward(
-    words: Pointer,
+    words: CallWords,
     memory: Pointer,
     source: TableSource,
     side: Side,
@@ -144,7 +144,7 @@ def _forward(
 
 
 @jit.subroutine()
-def _transform(words: Pointer, strip: Pointer, pitch: Any, narrow: bool, inverse: bool) -> None:
+def _transform(words: CallWords, strip: Pointer, pitch: Any, narrow: bool, inverse: bool) -> None:
     """In place. The inverse is `half` times too large."""
     call, lanes = call_of(words), LANES * (1 + narrow)
     half, radices = call.layout.half, Pointer.to(call.radices, I64)
@@ -176,7 +176,7 @@ def _butterfly(xs: list[Complex], factors: list[Complex], inverse: bool) -> list
 
 @jit.subroutine()
 def _correlate(
-    words: Pointer,
+    words: CallWords,
     memory: Pointer,
     cell: Any,
     lines: tuple[Any, Any],
@@ -199,26 +199,31 @@ def _correlate(
     column = maps.columns + cell % maps.slots * maps.size
     carried = maps.carried + cell * maps.size - column
 
-    def store(out: Pointer, sums: Value) -> None:
-        sums = sums.to(F64) * scale
-        with jit.branch(plan.carries != 0) as (carrying, whole):
-            with carrying:
-                out[0], out[carried] = sums + out.load(carried, LANES), sums
-            with whole:
-                out[0] = sums
-
     for dy in loop(plan.middle.lags):
         for vectors, start, stop in spans:
             for dx in loop(start, stop, max(vectors, 1) * lanes):
                 _multiply(plan, memory, products + dx, lines, samples, (dy, dx), vectors)
         for dx in loop(0, lags, lanes):
             _transform(words, products + dx, pitch, narrow, True)
-        for z in loop(plan.outer.lags):
-            row = memory + (column + (z * plan.middle.lags + dy) * maps.pitch)
-            for dx in loop(0, across, LANES):
-                store(row + dx, products.load(z * pitch + dx, LANES))
-            with when(across < lags):
-                store(row + across, products.load(z * pitch + across, lanes).sum().splat(LANES))
+        with jit.branch(plan.carries != 0) as ways:
+            for way, carrying in zip(ways, (True, False), strict=True):
+                with way:
+                    for z in loop(plan.outer.lags):
+                        row = memory + (column + (z * plan.middle.lags + dy) * maps.pitch)
+                        for dx, sums in _row(products + z * pitch, across, lags):
+                            row[dx] = sums * scale + (
+                                row.load(carried + dx, LANES) if carrying else 0
+                            )
+                            if carrying:
+                                row[carried + dx] = sums * scale
+
+
+def _row(sums: Pointer, across: Value, lags: Value) -> Iterator[tuple[Value, Value]]:
+    """Each vector of lags in float64, and then the one that may be left over."""
+    for dx in loop(0, across, LANES):
+        yield dx, sums.load(dx, LANES).to(F64)
+    with when(across < lags):
+        yield across, sums.load(across, LANES * 8 // sums.kind.size).sum().to(F64).splat(LANES)
 
 
 def _multiply(
@@ -230,49 +235,70 @@ def _multiply(
     lag: tuple[Any, Any],
     vectors: int,
 ) -> None:
-    """Σ moved · conj(reference) at each frequency, for `vectors` of lags, or with 0 for one lag."""
+    """Σ moved · conj(reference) at each frequency, for `vectors` of lags, or with 0 for one lag.
+
+    A run of at most two vectors of samples is summed in registers, and then added to `out`.
+    """
     t, f, half, narrow = plan.reference, plan.moved, plan.half, out.kind == F32
     lanes, (t_start, f_start, width) = LANES * (1 + narrow), samples
-    for k in loop(half):
-        # Real by real, real by imaginary, and so on, so that no sum waits for another.
-        sums = [
-            [Variable(jit.constant(0, out.kind, lanes)) for _ in range(4)]
-            for _ in range(max(vectors, 1))
-        ]
-        for c in loop(plan.channels):
-            for y in loop(lines[0], lines[0] + lines[1]):
-                a = _spectrum(plan, memory, t, c * t.lines + y, narrow) + t_start
-                b = _spectrum(plan, memory, f, c * f.lines + y + lag[0], narrow) + (
-                    f_start + lag[1]
-                )
-                taps = [a + (k + part) * t.spectrum_pitch for part in (0, half)]
-                rows = [b + (k + part) * f.spectrum_pitch for part in (0, half)]
-                (_add_lags if vectors else _add_one_lag)(sums, taps, rows, width, lanes)
-        for j, (rr, ri, ir, ii) in enumerate(sums):
-            for part, value in ((0, rr + ii), (half, ri - ir)):
-                at = (k + part) * plan.product_pitch + j * lanes
-                out[at] = value
+    is_first = Variable(width >= 0)
+
+    def add_run(a: Pointer, b: Pointer, add_terms: Callable[..., None], *arguments: Any) -> None:
+        for k in loop(half):
+            # Real by real, real by imaginary, and so on, so that no sum waits for another.
+            sums = [
+                [Variable(jit.constant(0, out.kind, lanes)) for _ in range(4)]
+                for _ in range(max(vectors, 1))
+            ]
+            taps = [a + (k + part) * t.spectrum_pitch for part in (0, half)]
+            rows = [b + (k + part) * f.spectrum_pitch for part in (0, half)]
+            add_terms(sums, taps, rows, *arguments)
+            totals = [
+                (out + ((k + part) * plan.product_pitch + j * lanes), Variable(value))
+                for j, (rr, ri, ir, ii) in enumerate(sums)
+                for part, value in ((0, rr + ii), (half, ri - ir))
+            ]
+            with when(~is_first):
+                for place, total in totals:
+                    total.add(place.load(0, lanes))
+            for place, total in totals:
+                place[0] = total
+        is_first.set(width < 0)
+
+    for c in loop(plan.channels):
+        for y in loop(lines[0], lines[0] + lines[1]):
+            for x in loop(0, width, (2 if vectors else 1) * lanes):
+                a = _spectrum(plan, memory, t, c * t.lines + y, narrow) + (t_start + x)
+                b = _spectrum(plan, memory, f, c * f.lines + y + lag[0], narrow)
+                b, left = b + (f_start + lag[1] + x), width - x
+                if not vectors:
+                    add_run(a, b, _add_one_lag, left)
+                    continue
+                paired = jit.minimum(jit.maximum(left - lanes, 0), lanes)
+                for start, stop, together in (
+                    (0, paired, 2),
+                    (paired, jit.minimum(left, lanes), 1),
+                ):
+                    with when(start < stop):
+                        add_run(a + start, b + start, _add_lags, stop - start, together)
 
 
-def _add_lags(sums: Sums, taps: list[Pointer], rows: list[Pointer], width: Any, lanes: int) -> None:
-    """Samples a vector apart go together, and share the unaligned loads that set the pace."""
-    for start in loop(0, width, 2 * lanes):
-        stop = jit.minimum(start + lanes, width)
-        split = jit.minimum(jit.maximum(width - lanes, start), stop)
-        for span, together in (((start, split), 2), ((split, stop), 1)):
-            for x in loop(*span):
-                places = [x + j * lanes for j in range(len(sums) + together - 1)]
-                moved = [[row.load(at, lanes) for row in rows] for at in places]
-                for m in range(together):
-                    for j, totals in enumerate(sums):
-                        _add(totals, [tap[places[m]] for tap in taps], moved[j + m])
-
-
-def _add_one_lag(
-    sums: Sums, taps: list[Pointer], rows: list[Pointer], width: Any, lanes: int
+def _add_lags(
+    sums: Sums, taps: list[Pointer], rows: list[Pointer], count: Value, together: int
 ) -> None:
-    for x in loop(0, width, lanes):
-        _add(sums[0], *([p.load_first(x, lanes, width - x) for p in ps] for ps in (taps, rows)))
+    """Samples a vector apart go `together`, and share the unaligned loads that set the pace."""
+    lanes = sums[0][0].lanes
+    for x in loop(count):
+        places = [x + j * lanes for j in range(len(sums) + together - 1)]
+        moved = [[row.load(at, lanes) for row in rows] for at in places]
+        for m in range(together):
+            for j, totals in enumerate(sums):
+                _add(totals, [tap[places[m]] for tap in taps], moved[j + m])
+
+
+def _add_one_lag(sums: Sums, taps: list[Pointer], rows: list[Pointer], count: Value) -> None:
+    lanes = sums[0][0].lanes
+    _add(sums[0], *([p.load_first(0, lanes, count) for p in ps] for ps in (taps, rows)))
 
 
 def _add(totals: list[Variable], reference: list[Value], moved: list[Value]) -> None:

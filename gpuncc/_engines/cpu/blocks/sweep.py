@@ -15,7 +15,14 @@ from collections.abc import Callable
 from typing import Any
 
 from gpuncc import _jit as jit
-from gpuncc._engines.cpu.blocks.passes import call_of, cell_of, combine, vector, window_sum
+from gpuncc._engines.cpu.blocks.passes import (
+    CallWords,
+    call_of,
+    cell_of,
+    combine,
+    vector,
+    window_sum,
+)
 from gpuncc._engines.cpu.blocks.peaks import finish
 from gpuncc._engines.cpu.blocks.precision import exact_chain, narrow_chain
 from gpuncc._engines.cpu.blocks.products import ProductBlock, add_products
@@ -30,23 +37,24 @@ from gpuncc._math.peaks import NO_SCORE
 _SHORTEST_NARROW_CHAIN = 64
 
 
-def run_tasks(ndim: int, height: int, words: Pointer, address: Value) -> Value:
+def run_tasks(ndim: int, height: int, start: Pointer, address: Value) -> Value:
+    words = CallWords(start, ndim)
     call = call_of(words)
     plan, maps = call.layout, call.layout.maps
     memory = Pointer.to(jit.Region(0, 0, 8 * plan.size), F64, address)
-    for start, size, value in (
+    for offset, size, value in (
         (maps.ranked, maps.ranked_size, NO_SCORE),
         (maps.zeros, maps.size, 0),
     ):
         for i in loop(0, size, LANES):
-            memory[start + i] = vector(value)
+            memory[offset + i] = vector(value)
     first = words.fetch_add(0, call.tasks_at_once)
     for task in loop(first, minimum(first + call.tasks_at_once, call.tasks)):
-        _run_tile(words, memory, task, ndim, height)
+        _run_tile(words, memory, task, height)
     return first + call.tasks_at_once < call.tasks
 
 
-def _run_tile(words: Pointer, memory: Pointer, task: Value, ndim: int, height: int) -> None:
+def _run_tile(words: CallWords, memory: Pointer, task: Value, height: int) -> None:
     call = call_of(words)
     plan, maps = call.layout, call.layout.maps
     axes = outer, middle, last = plan.outer, plan.middle, plan.last
@@ -82,7 +90,7 @@ def _run_tile(words: Pointer, memory: Pointer, task: Value, ndim: int, height: i
             _move_columns(plan, memory, add, columns, carried, exact, z, z == skips[0])
         else:
             make_columns = column_maker(words, memory, sources, z + lead)
-            if ndim == 3:
+            if words.ndim == 3:
                 make_columns(last.cells)
         for y in loop(skips[1], middle.tile):
             size, start = last.cells * maps.size, y * middle.per_step
@@ -90,7 +98,7 @@ def _run_tile(words: Pointer, memory: Pointer, task: Value, ndim: int, height: i
             line = window_sum(memory, maps.line, *cells, y == skips[1])
             row = ((task * outer.count + starts[0] + z) * middle.count + starts[1] + y) * last.count
             for x in loop(skips[2], last.tile):
-                if ndim < 3 and not height:
+                if words.ndim < 3 and not height:
                     # Just in time, so that they are scored while they are in cache.
                     make_columns(x * last.per_step + last.span)
                 first = line + select(maps.slots < last.cells, 0, x * last.per_step * maps.size)
@@ -100,7 +108,7 @@ def _run_tile(words: Pointer, memory: Pointer, task: Value, ndim: int, height: i
                 )
                 with when(z >= skips[0]):
                     sums = _two_terms(plan, memory, first, x == skips[2])
-                    finish(words, memory, sums, corner, row + starts[2] + x, str(ndim))
+                    finish(words, memory, sums, corner, row + starts[2] + x)
 
 
 def _two_terms(plan: BlockLayout, memory: Pointer, first: Value, afresh: Value) -> tuple[Any, Any]:
@@ -155,7 +163,7 @@ def _move_columns(
 
 @jit.subroutine()
 def _add_rows(
-    words: Pointer,
+    words: CallWords,
     memory: Pointer,
     maps: tuple[Any, Any],
     rows: tuple[Any, Any],
