@@ -72,7 +72,7 @@ class FieldBuffer:
         score = peaks.around[middle]
         valid = found = score > 0
         # A higher score may lie beyond the search's edge, or where a score is NaN.
-        for axis in np.flatnonzero(self._search).tolist():
+        for axis in (axis for axis, r in enumerate(self._search) if r):
             line = peaks.around.swapaxes(axis, ndim - 1)[middle[1:]]
             valid = valid & ~np.isnan(line[0] + line[2])
         # Doubtful rows hold anything until they are recorded again.
@@ -87,6 +87,6 @@ class FieldBuffer:
             index = index - lag * (2 * r + 1)
             edge = edge | (index == 0) | (index == 2 * r) if r else edge
             self.shift[:, axis][rows] = np.where(valid, index - r + offsets[axis], np.nan)
-        self.score[rows], self.valid[rows] = np.clip(score, -1, 1), valid
+        self.score[rows], self.valid[rows] = np.maximum(np.minimum(score, 1), -1), valid
         self.grade[rows] = grade + (found & edge)
         self.advance(len(score))

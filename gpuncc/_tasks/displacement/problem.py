@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import asdict, replace
+from functools import cached_property
 from math import prod
 from typing import Any, Self
 
@@ -20,7 +21,7 @@ from gpuncc._plan.job import working_precision
 from gpuncc._plan.options import parse_options
 from gpuncc._plan.patches import Indices, Patches, both, read_patches
 from gpuncc._plan.template import Template, prepare_template
-from gpuncc._tasks.displacement.windows import Grid, Points
+from gpuncc._tasks.displacement.windows import Grid, Points, unravelled
 
 # Matcher's options that have no meaning here, and why.
 _REFUSED = {
@@ -85,11 +86,15 @@ class DisplacementProblem:
         self.workers = options.workers or usable_cores()
         places = {self.place, self.working}
         self.budget = options.max_memory or min(scratch_budget(place, None) for place in places)
-        # For patches, whose channels come first and whose values `read` has checked.
-        self.patch_options = replace(
+
+    @cached_property
+    def patch_options(self) -> Options:
+        """For patches, whose channels come first and whose values `read` has checked."""
+        options = self.options
+        return replace(
             options,
-            ndim=ndim,
-            channel_axis=-ndim - 1,
+            ndim=self.ndim,
+            channel_axis=-self.ndim - 1,
             part="real" if options.part == "real" else "abs",
             dtype=self.precision,
             nan_policy="omit" if options.nan_policy == "omit" else "propagate",
@@ -97,7 +102,7 @@ class DisplacementProblem:
 
     def items(self, numbers: Indices) -> Indices:
         """(R, batch axes): the indices of these pairs of frames."""
-        return np.stack(np.unravel_index(self._first + numbers, (1, *self.batch)), axis=1)[:, 1:]
+        return unravelled(self._first + numbers, self.batch)
 
     def rows(self, pair: int) -> slice:
         return slice(pair * self.per_item, (pair + 1) * self.per_item)
@@ -149,10 +154,8 @@ class DisplacementProblem:
         few, reference = copy(self), self._sources["reference"]
         few.windows, few.per_item = Points(points, self.searched, self.window), len(points)
         few.search, few.lags = search, tuple(2 * r + 1 for r in search)
-        few.budget, few._first = (
-            self.budget // 2,
-            int(np.ravel_multi_index((0, *item[0]), (1, *self.batch))),
-        )
+        few.budget = self.budget // 2
+        few._first = int(np.ravel_multi_index((0, *item[0]), (1, *self.batch)))
         few._sources = self._sources | ({"moved": reference} if itself else {})
         return few
 
@@ -190,8 +193,8 @@ class DisplacementProblem:
 
     def _windows(self, step: Any, points: Any) -> Grid | Points:
         if points is None:
-            step = [max(m // 2, 1) for m in self.window] if step is None else step
-            step = lengths("step", step, self.ndim, 1)
+            half = tuple(max(m // 2, 1) for m in self.window)
+            step = half if step is None else lengths("step", step, self.ndim, 1)
             return Grid(self.searched, self.window, self.search, step)
         if step is not None:
             raise ValueError(f"step={step!r} spaces a grid, which points replaces; pass only one")

@@ -32,13 +32,15 @@ class SharedSums:
         self._engine: BlockMatcher = engine_for(
             "blocks", problem.working, self._blocks, portable=problem.options.method != "auto"
         )
-        # Boxes under two windows long share little, so they go that small only for the budget.
-        useful = tuple(
-            min(n, m // s + 1) for n, m, s in zip(counts, problem.window, step, strict=True)
-        )
-        limit = min(problem.budget, max(self._engine.max_chunk_bytes, self._scratch(useful)))
-        self._box = self._largest_box(counts, limit)
-        one = self._scratch(self._box)
+        limit = min(problem.budget, self._engine.max_chunk_bytes)
+        self._box, one = counts, self._scratch(counts)
+        if one > limit:
+            # Boxes under two windows long share little, so they go that small only for the budget.
+            axes = zip(counts, problem.window, step, strict=True)
+            useful = self._scratch(tuple(min(n, m // s + 1) for n, m, s in axes))
+            limit = min(problem.budget, max(limit, useful))
+            self._box = self._largest_box(counts, limit)
+            one = self._scratch(self._box)
         self._most_items = max(1, limit // one)
         self.seconds = inf
         if one <= problem.budget:
@@ -54,10 +56,10 @@ class SharedSums:
         ]
         for box in itertools.product(*cuts):
             (numbers, nodes), counts = problem.windows.within(box), tuple(map(len, box))
-            corner = np.add(lattice.first, np.multiply(lattice.step, [r.start for r in box]))
+            corner = np.array([r.start for r in box]) * lattice.step + lattice.first
             for first in range(0, total if len(numbers) else 0, self._most_items):
                 items = np.arange(first, min(first + self._most_items, total))
-                corners = np.broadcast_to(corner, (len(items), problem.ndim))
+                corners = corner[None].repeat(len(items), axis=0)
                 peaks = self._peaks(problem.items(items), corners, counts)
                 if not isinstance(nodes, slice):
                     picked = ((items - first)[:, None] * prod(counts) + nodes).ravel()

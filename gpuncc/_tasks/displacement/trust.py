@@ -70,7 +70,7 @@ class PeakGrader:
     """For the peaks of windows with these `weights`, each the best of a whole `search`."""
 
     def __init__(self, window: Shape, weights: Floats | None, search: Shape) -> None:
-        self._window, self._search = effective_window(window, weights), search
+        self._window, self._search = effective_window(window, weights).tolist(), search
         # The highest of n normal deviates is about sqrt(2 ln n). Every other lag is independent.
         self._chance = sqrt(2 * log(2 + prod(r + 0.5 for r in search if r)))
 
@@ -80,16 +80,16 @@ class PeakGrader:
         ndim, around = len(search), peaks.around.astype(np.float32)
         score, second = around[(1,) * ndim], peaks.second_score.astype(np.float32)
         twice = 2 * score
-        grains = np.full_like(score, prod(max(m / 2, 1) for m in window[np.equal(search, 0)]))
-        flattest, missed = np.full_like(score, np.inf), np.zeros_like(score)
+        held = prod(max(m / 2, 1) for m, r in zip(window, search, strict=True) if not r)
+        grains, flattest, missed = (np.float32(x) for x in (held, np.inf, 0))
         for line in product(*((-1, 0, 1) if r else (0,) for r in search)):
             if line <= (0,) * ndim:
                 continue
             drop = twice - around[tuple(1 + k for k in line)] - around[tuple(1 - k for k in line)]
             flattest = np.fmin(flattest, drop)
-            if np.count_nonzero(line) == 1:
+            if line.count(0) == ndim - 1:
                 # A Gaussian peak that drops so is as wide as sqrt(pi score / drop) samples.
-                length = float(window[line.index(1)])
+                length = window[line.index(1)]
                 grains *= np.maximum(np.sqrt(drop / score * (length**2 / np.pi)), 1)
                 missed += drop
         noise = (1 - score * score) / np.sqrt(grains) + 1e-4
@@ -121,8 +121,8 @@ def edge_share(grade: Floats, score: Floats, per_pair: int) -> float:
     if np.count_nonzero(edges) < max(min(len(grade), _STRAYS + 1), 1):
         return 0.0
     shape = (-1, per_pair if per_pair > _FEW else len(grade))
-    edges, peaks = (np.count_nonzero(x.reshape(shape), axis=1) for x in (edges, score > 0))
-    return float(np.max(edges / np.maximum(peaks, 1)))
+    edges, peaks = (x.reshape(shape).sum(axis=1) for x in (edges, score > 0))
+    return float((edges / np.maximum(peaks, 1)).max())
 
 
 class MedianTest:
@@ -149,10 +149,12 @@ class MedianTest:
         self._most = max(1, min(budget // 2 // size, _MOST_ROWS))
 
     def trusted(self, shift: Floats, score: Floats, grade: Floats) -> Flags:
-        trusted = grade == Grade.CERTAIN
+        trusted = grade == Grade.CERTAIN.value
         for first in range(0, len(grade), self._most):
             part = grade[first : first + self._most]
-            some = first + np.flatnonzero((part >= Grade.WEAK) & (part < Grade.CERTAIN))
+            some = first + np.flatnonzero(
+                (part >= Grade.WEAK.value) & ~trusted[first : first + len(part)]
+            )
             if len(some):
                 trusted[some] = self._passes(some, shift, score, grade)
         return trusted
@@ -161,8 +163,11 @@ class MedianTest:
         neighbours: Neighbours = self._windows.neighbours
         count = prod(self._windows.shape)
         numbers = some % count
-        rows, own = _distinct(some - numbers + neighbours.anchor(numbers))
-        anchors, strong = rows % count, grade[some] == Grade.STRONG
+        rows, anchors, strong = some, neighbours.anchor(numbers), grade[some] == Grade.STRONG.value
+        own: Indices | slice = slice(None)
+        if anchors is not numbers:
+            rows, own = _distinct(some - numbers + anchors)
+            anchors = rows % count
         near = neighbours.around(anchors)
         if near.shape[1] < 2:
             return strong
@@ -172,16 +177,16 @@ class MedianTest:
         grades = grade[near]
         weight = _VOTES[grades]
         heard = weight > 0
-        theirs = np.stack([np.where(heard, axis[near], np.nan) for axis in shift.T], dtype="f")
+        theirs = np.array([np.where(heard, axis[near], np.nan) for axis in shift.T], np.float32)
         median = median_of_known(theirs)
         off = np.abs(theirs - median[..., None])
         spread = median_of_known(off)
         tolerance = self._slack + 2 * np.minimum(spread, self._scatter / 2)
         agreeing = (off <= tolerance[..., None]).all(axis=0)
-        votes, count = (weight * agreeing).sum(axis=1), np.count_nonzero(agreeing, axis=1)
+        votes, count = (weight * agreeing).sum(axis=1), agreeing.sum(axis=1)
         scores = score[near]
         # Blank and missing windows have no say. Others that found nothing speak against.
-        majority = votes >= np.maximum(_MAJORITY * np.count_nonzero(scores > 0, axis=1), 2)
+        majority = votes >= np.maximum(_MAJORITY * (scores > 0).sum(axis=1), 2)
         # In a small search, and on few axes, shifts often agree by chance.
         luck = np.minimum(tolerance / self._reach, 1).prod(axis=0)
         evidence = count * np.minimum(-np.log(luck), _MOST_SURPRISE)

@@ -13,6 +13,14 @@ from gpuncc._plan.patches import Indices
 from gpuncc._tasks.displacement.neighbours import GridNeighbours, ScatteredNeighbours
 
 
+def unravelled(numbers: Indices, shape: Shape) -> Indices:
+    """(R, len(shape)): the index of each flat one."""
+    index = np.empty((len(numbers), len(shape)), np.int64)
+    for axis, column in enumerate(np.unravel_index(numbers, shape) if shape else ()):
+        index[:, axis] = column
+    return index
+
+
 @dataclass(frozen=True)
 class Lattice:
     """Evenly spaced corners of windows: the first, their distance, and how many, on each axis."""
@@ -53,22 +61,23 @@ class Grid:
 
     def centres(self) -> np.ndarray[Any, Any]:
         centres = np.empty((*self.shape, len(self.shape)))
-        for axis, index in enumerate(np.indices(self.shape, sparse=True)):
-            middle = self._first[axis] + (self._window[axis] - 1) / 2
-            centres[..., axis] = middle + index * self.step[axis]
+        axes = zip(self._first.tolist(), self.step.tolist(), self._window, self.shape, strict=True)
+        for axis, (first, step, m, n) in enumerate(axes):
+            centres[..., axis].swapaxes(axis, -1)[...] = np.arange(n) * step + (first + (m - 1) / 2)
         return centres
 
     def corners(self, numbers: Indices) -> Indices:
-        return self._first + self.step * np.stack(np.unravel_index(numbers, self.shape), axis=1)
+        return self._first + self.step * unravelled(numbers, self.shape)
 
     def in_frame(self) -> np.ndarray[Any, Any]:
         return np.ones(prod(self.shape), bool)
 
     def within(self, box: tuple[range, ...]) -> tuple[Indices, Indices | slice]:
         """The windows in a box of the lattice, and where among its nodes they are."""
-        spans = np.ix_(*(np.arange(r.start, r.stop) for r in box))
-        numbers = sum(span * prod(self.shape[a + 1 :]) for a, span in enumerate(spans))
-        return np.ravel(numbers), slice(None)
+        numbers = np.arange(box[0].start, box[0].stop)
+        for span, n in zip(box[1:], self.shape[1:], strict=True):
+            numbers = (numbers[:, None] * n + np.arange(span.start, span.stop)).ravel()
+        return numbers, slice(None)
 
 
 class Points:

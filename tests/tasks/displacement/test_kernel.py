@@ -135,6 +135,40 @@ def test_rows_of_windows_share_the_transforms_of_halves(monkeypatch, unaided, rn
     assert unaided == []
 
 
+@pytest.mark.parametrize("spectral", [True, slow(False)])
+@pytest.mark.parametrize("demean", [True, slow(False)])
+def test_flat_bands_and_holes_are_found_all_down_a_tile(
+    monkeypatch, unaided, rng, spectral, demean
+):
+    monkeypatch.setattr(tiling, "ways_for", lambda _: [spectral])
+    still = rng.standard_normal((150, 44)).astype("f4")
+    # Flat, flat again after a gap, and then flat along only one axis or the other.
+    still[:22], still[50:75, 9:] = 0.7 * demean, 0
+    still[90:110], still[115:135] = still[90], still[115:135, :1]
+    still[[30, 140], [20, 5]] = np.nan
+    check(still, np.roll(still, 1, axis=1), {"window": 8, "search": 4}, demean=demean)
+    assert unaided == []
+
+
+@pytest.mark.usefixtures("by_transforms")
+def test_a_quiet_window_is_doubted_for_loud_rows_that_come_later(rng):
+    still = rng.standard_normal((96, 40))
+    moved = still + rng.standard_normal(still.shape)
+    moved[60:] *= 1e12
+    check(still, moved, {"window": 8, "search": 12}, demean=False)
+
+
+@pytest.mark.usefixtures("by_transforms")
+def test_spectra_move_along_a_wide_tile_in_both_precisions(monkeypatch, unaided, rng):
+    best = matcher.best_tiling
+    monkeypatch.setattr(matcher, "best_tiling", lambda *a: best(*a)._replace(tile=a[1]))
+    still = rng.standard_normal((24, 700)).astype("f4")
+    still[:, 200:330] += 30
+    still[:, 330:460] -= 30
+    check(still, still + rng.standard_normal(still.shape, "f4"), {"window": 13, "search": 3})
+    assert unaided == []
+
+
 def test_a_drift_in_free_memory_does_not_repeat_the_search_for_a_tiling(monkeypatch, rng):
     still = rng.standard_normal((60, 70))
     gpuncc.displacement(still, still, window=32, search=4, max_memory=2**40)

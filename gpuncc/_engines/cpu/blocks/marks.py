@@ -94,7 +94,8 @@ def _scan(words: CallWords, memory: Pointer, source: TableSource, side: Side, fi
                     (_LAST, z, x != beside),
                     (_HOLE, z, ~(abs(x) < inf)),
                 ):
-                    _latest(memory, side, mark).store_where(at, vector(0) + slab, is_marked)
+                    if mark != _MIDDLE or words.ndim == 3:
+                        _latest(memory, side, mark).store_where(at, vector(0) + slab, is_marked)
                 previous[at] = x
     scanned[0] = stop
 

@@ -50,22 +50,36 @@ def _kinds(source: TableSource) -> Iterator[jit.Kind]:
 
 
 def _read(
-    row: Pointer, side: Side, x: Value, lanes: int, whole: bool
+    row: Pointer, side: Side, x: Value, lanes: int, plain: bool
 ) -> tuple[Value, Value | None, Value | None]:
-    """Samples as float64, the lanes in the row, and those that are usable too. None is all."""
-    if whole:
-        values = row.load(x, lanes).to(F64)
-        return values, None, abs(values) < inf if row.kind.letter == "f" else None
+    """Samples as float64, the lanes in the row, and those that are usable too.
+
+    A `plain` vector is known to lie in the row and to have no hole, and None stands for all lanes.
+    """
+    if plain:
+        return row.load(x, lanes).to(F64), None, None
     left = maximum(side.width - x, 0)
     values, own = row.load_first(side.width - left, lanes, left).to(F64), lanes_under(left, lanes)
     return values, own, own & (abs(values) < inf)
 
 
+def _plain_width(memory: Pointer, side: Side) -> Value:
+    return select(memory.viewed_as(I64)[side.has_holes] != 0, 0, side.width)
+
+
 def _vectors(
-    source: TableSource, side: Side, channel: Any, slabs: tuple[Any, Any], lanes: int, stop: Any
-) -> Iterator[tuple[Value, Value, Value | None, Value | None]]:
-    """Each vector of some slabs' rows as far as column `stop`: its offset, then as `_read`."""
-    strides, whole = source.strides, side.width - side.width % lanes
+    source: TableSource,
+    side: Side,
+    channel: Any,
+    slabs: tuple[Any, Any],
+    lanes: int,
+    columns: tuple[Any, Any],
+) -> Iterator[tuple[Value, Value, Value | None, Value | None, jit.Kind]]:
+    """Each vector of some slabs' rows: its offset, then as `_read`, and the source's kind.
+
+    `columns` is how far the samples are plain, and how far to go.
+    """
+    strides, plain = source.strides, columns[0] - columns[0] % lanes
     ahead = _ROWS_AHEAD * maximum(select(side.lines > 1, strides.line, strides.slab), 0)
     for kind in _kinds(source):
         for z in loop(*slabs):
@@ -73,11 +87,11 @@ def _vectors(
                 first = channel * strides.channel + z * strides.slab + y * strides.line
                 row = (source.start + first).viewed_as(kind)
                 line = (z - slabs[0]) * side.slab + y * side.pitch
-                for x in loop(0, whole, lanes):
+                for x in loop(0, plain, lanes):
                     row.prefetch(x + ahead // kind.size)
-                    yield line + x, *_read(row, side, x, lanes, True)
-                for x in loop(whole, stop, lanes):
-                    yield line + x, *_read(row, side, x, lanes, False)
+                    yield line + x, *_read(row, side, x, lanes, True), kind
+                for x in loop(plain, columns[1], lanes):
+                    yield line + x, *_read(row, side, x, lanes, False), kind
 
 
 def _where(flags: Value | None, yes: Value, no: Any) -> Value:
@@ -87,7 +101,7 @@ def _where(flags: Value | None, yes: Value, no: Any) -> Value:
 @jit.subroutine()
 def copy_slab(out: Pointer, source: TableSource, side: Side, channel: Any, z: Any) -> None:
     """Raw samples as float64, with 0 after each row."""
-    for at, x, _, _ in _vectors(source, side, channel, (z, z + 1), LANES, side.pitch):
+    for at, x, *_ in _vectors(source, side, channel, (z, z + 1), LANES, (side.width, side.pitch)):
         out[at] = x
 
 
@@ -104,7 +118,10 @@ def survey(
     fraction, has_holes = Variable(jit.constant(0, F64, lanes)), Variable(size < 0)
     for c in loop(plan.channels):
         mean, holes, low, high = (Variable(jit.constant(x, F64, lanes)) for x in (0, 0, inf, -inf))
-        for _, x, own, usable in _vectors(source, side, c, (0, side.slabs), lanes, side.width):
+        columns = (side.width, side.width)
+        for _, x, own, usable, kind in _vectors(source, side, c, (0, side.slabs), lanes, columns):
+            if usable is None and kind.letter == "f":
+                usable = abs(x) < inf
             mean.set(_where(usable, mean + x * share, mean))
             low.set(_where(usable, minimum(low, x), low))
             high.set(_where(usable, maximum(high, x), high))
@@ -144,11 +161,10 @@ def load_slab(
     """Fill a slab of the planes."""
     narrow = (memory + side.narrow).viewed_as(F32)
     for c in loop(plan.channels):
-        centred, start = (
-            _centring(plan, memory, side, c),
-            (c * side.kept + z % side.kept) * side.slab,
-        )
-        for at, raw, own, usable in _vectors(source, side, c, (z, z + 1), LANES, side.pitch):
+        centred = _centring(plan, memory, side, c)
+        start = (c * side.kept + z % side.kept) * side.slab
+        columns = (_plain_width(memory, side), side.pitch)
+        for at, raw, own, usable, _ in _vectors(source, side, c, (z, z + 1), LANES, columns):
             x = memory[side.wide + start + at] = centred(raw, own, usable)
             if not spectral:
                 narrow[start + at] = x
@@ -168,10 +184,10 @@ def load_strip(
     centred = _centring(plan, memory, side, c)
     first = source.start + (c * strides.channel + z * strides.slab + y * strides.line)
     for kind in _kinds(source):
-        with jit.branch(x + lanes <= side.width) as ways:
-            for way, whole in zip(ways, (True, False), strict=True):
+        with jit.branch(x + lanes <= _plain_width(memory, side)) as ways:
+            for way, plain in zip(ways, (True, False), strict=True):
                 with way:
                     for k in loop(slabs):
                         row = (first + k * strides.slab).viewed_as(kind)
                         row.prefetch(x + _LINE_BYTES // kind.size)
-                        out[k * side.spectrum_pitch] = centred(*_read(row, side, x, lanes, whole))
+                        out[k * side.spectrum_pitch] = centred(*_read(row, side, x, lanes, plain))

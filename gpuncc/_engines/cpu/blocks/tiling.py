@@ -51,8 +51,14 @@ class BlockTiling(NamedTuple):
 def best_tiling(blocks: BlockProblem, counts: Shape, threads: int, most_bytes: int) -> BlockTiling:
     """The one that `threads` finish soonest within `most_bytes` each, or else the smallest."""
     # Limited first, so that a drift in free memory does not defeat the cache.
-    most_bytes = min(most_bytes, _AMPLE_BYTES)
-    options = [_best_tiling(blocks, counts, threads, most_bytes, way) for way in ways_for(blocks)]
+    return _best_way(blocks, counts, threads, min(most_bytes, _AMPLE_BYTES), *ways_for(blocks))
+
+
+@lru_cache(256)
+def _best_way(
+    blocks: BlockProblem, counts: Shape, threads: int, most_bytes: int, *ways: bool
+) -> BlockTiling:
+    options = [_best_tiling(blocks, counts, threads, most_bytes, way) for way in ways]
     return min(options, key=lambda option: (max(option.scratch, most_bytes), option.seconds))
 
 
@@ -64,7 +70,6 @@ def ways_for(blocks: BlockProblem) -> list[bool]:
     return [False, True] if may_gain else [False]
 
 
-@lru_cache(256)
 def _best_tiling(
     blocks: BlockProblem, counts: Shape, threads: int, most_bytes: int, spectral: bool
 ) -> BlockTiling:
