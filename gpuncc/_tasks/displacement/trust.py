@@ -81,7 +81,7 @@ class PeakGrader:
         score, second = around[(1,) * ndim], peaks.second_score.astype(np.float32)
         twice = 2 * score
         held = prod(max(m / 2, 1) for m, r in zip(window, search, strict=True) if not r)
-        grains, flattest, missed = (np.float32(x) for x in (held, np.inf, 0))
+        grains, flattest, missed = np.array([[held], [np.inf], [0]], np.float32)
         for line in product(*((-1, 0, 1) if r else (0,) for r in search)):
             if line <= (0,) * ndim:
                 continue
@@ -90,8 +90,8 @@ class PeakGrader:
             if line.count(0) == ndim - 1:
                 # A Gaussian peak that drops so is as wide as sqrt(pi score / drop) samples.
                 length = window[line.index(1)]
-                grains *= np.maximum(np.sqrt(drop / score * (length**2 / np.pi)), 1)
-                missed += drop
+                grains = grains * np.maximum(np.sqrt(drop / score * (length**2 / np.pi)), 1)
+                missed = missed + drop
         noise = (1 - score * score) / np.sqrt(grains) + 1e-4
         height = significance(score, grains)
         # A rival between lags scores less than its top, by up to an eighth of each axis's drop.
