@@ -6,13 +6,18 @@ the residual, and takes it off the warp of g. So the slopes and the normal matri
 reference's, and are made once a row.
 
 - A least-squares gain is unbiased by noise and occlusion in g, which a model that can change its
-  scale would take for growth. A shift gives both sides the same norm, which suits noise in both.
+  scale would take for growth.
+- Noise in t makes that gain too large, which pulls at a shift by the difference between the
+  window's ends. So a shift takes its gain from the products of t and of g with t's next sample,
+  whose noise is unrelated to both (an instrumental variable). That gain lies between the two
+  least-squares ones, and where it lies tells t's share of the noise.
 - The slopes are central differences of t. They are uncorrelated with the noise on both sides, so
   noise draws no fit towards the half samples, where interpolation smooths it most. They use the
   samples just outside the window, but none that is missing or has no weight.
-- Where such a neighbour is lacking, a one-sided difference would be correlated with t's noise and
-  finest grain, by opposite signs at the two ends of a run. That cancels in a shift, which so can
-  use thin masks and tiny templates. The other models would take it for a strain of several parts in
+- Where such a neighbour is lacking, a one-sided difference is correlated with t's noise and finest
+  grain, by opposite signs at the two ends of a run. That cancels on average in a shift, which so
+  can use thin masks and tiny templates; to lose the scatter too, it takes that difference from g
+  as far as the noise is t's. The other models would take it for a strain of several parts in
   10,000, so they leave that slope at 0. A shift whose box has more holes than its border could
   account for fills them first, since a chequered or interlaced mask leaves no neighbour at all.
 - Noise and fine grain both put the normal matrix out of scale, so each step is scaled by what the
@@ -54,6 +59,8 @@ SHORT_STEP = 0.03
 LEAST_PACE, MOST_PACE = 0.25, 8.0
 # Levelled samples reach 1, and a window with less energy than this holds only their rounding.
 FLAT = 1e-10
+# A misfit under this share of the window's energy is float32's rounding, on neither side.
+LEAST_NOISE = 1e-6
 # A start that stretches a window more than this would need a patch out of all proportion.
 MOST_STRETCH = 6.0
 

@@ -165,6 +165,7 @@ def _lay_out(settings: records.FitSettings, shape: Shape) -> records.FitScratch:
         moved=channels * plane,
         weights=plane,
         trusted=plane,
+        edges=len(shape) * plane * (settings.terms == 1),
         spare=records.SUM_BLOCK,
         slabs=records.FILTER_BLOCK + slab + 3 * TAP_LANES - slab % TAP_LANES,
         taps=12 * TAP_LANES,

@@ -97,7 +97,8 @@ class FitPlanes(NamedTuple):
     `reference` has for each channel a plane for each parameter's slope, then one of the window.
     `weights` are the reference's, and `trusted` those less the moved image's holes. `work` holds a
     box in float64 until it is levelled, and then the sums that fill its holes. `moved`, `trusted`
-    and `weights` are consecutive planes.
+    and `weights` are consecutive planes. A shift has a plane of `edges` for each axis, which is 1
+    where the next sample is lacking, less 1 where the one before is.
     """
 
     patch: Any
@@ -107,6 +108,7 @@ class FitPlanes(NamedTuple):
     moved: Any
     trusted: Any
     weights: Any
+    edges: Any
     spare: Any
     slabs: Any
     taps: Any

@@ -76,7 +76,12 @@ def _differences(fit: FitContext, channel: Value, shape: Lengths, filled: Value)
         for i in loop(0, window[-1], LANES):
             here = samples.load(i, LANES)
             fit.template(channel)[at + i] = here
-            for slot, target, stride in zip(slots, targets, strides, strict=True):
+            for axis, (slot, target, stride) in enumerate(
+                zip(slots, targets, strides, strict=True)
+            ):
+                if fit.is_shift:
+                    edge = holes.load(i + stride, LANES) - holes.load(i - stride, LANES)
+                    planes.edges[axis * settings.plane + at + i] = edge
                 with when(slot >= 0):
                     sides = (i - stride, i + stride)
                     gaps = [holes.load(side, LANES) > filled for side in sides]
@@ -86,6 +91,8 @@ def _differences(fit: FitContext, channel: Value, shape: Lengths, filled: Value)
                     )
                     slope = 0.5 * (after - before)
                     target[at + i] = slope if fit.is_shift else select(gaps[0] | gaps[1], 0, slope)
+    for axis in range(fit.ndim * fit.is_shift):
+        planes.edges[axis * settings.plane + settings.samples] = constant(0, F32, LANES)
     for p in loop(settings.parameters + 1):
         fit.slopes(channel)[p * settings.plane + settings.samples] = constant(0, F32, LANES)
 

@@ -18,11 +18,18 @@ from gpuncc._jit import (
     subroutine,
     when,
 )
-from gpuncc._math.warp_fit import FLAT, TOLERATED_LEAK, WEAKEST, WEAKEST_SHIFT, WORST_LEAK
+from gpuncc._math.warp_fit import (
+    FLAT,
+    LEAST_NOISE,
+    TOLERATED_LEAK,
+    WEAKEST,
+    WEAKEST_SHIFT,
+    WORST_LEAK,
+)
 
 # Samples that are summed in float32 before the sum moves to float64.
 _CHAIN = 1024 * LANES
-# FitPlanes that share each load of another. Four sums hide the latency of an addition.
+# Planes that share each load of another. Four sums hide the latency of an addition.
 _AT_ONCE = 4
 
 
@@ -67,49 +74,65 @@ def residual(words: Pointer, origin: Value, axes: str, weights: Pointer, rounds:
 
     def moments(own: Value, other: Value) -> Any:
         sides = fit.template(own), t_means[own], fit.moved(other), g_means[other]
-        return _moments(weights, *sides, settings.samples)
+        return _moments(weights, *sides, settings.samples, fit.is_shift)
 
-    total, t_energy, g_energy, real, imaginary = sums = [Variable(0.0) for _ in range(5)]
+    sums = [Variable(0.0) for _ in range(8)]
+    total, t_energy, g_energy, real, imaginary, next_t, next_real, next_imaginary = sums
     for _ in loop(rounds):
         for variable in sums:
             variable.set(0)
         for c in loop(channels):
-            weight, t, g, tt, gg, tg = moments(c, c)
+            weight, t, g, tt, gg, tg, z, zt, zg = moments(c, c)
             share = select((settings.demean > 0) & (weight > 0), 1 / weight, 0.0)
             t_means[c], g_means[c] = t_means[c] + t * share, g_means[c] + g * share
             total.set(weight)
             t_energy.add(tt - t * t * share)
             g_energy.add(gg - g * g * share)
             real.add(tg - t * g * share)
+            next_t.add(zt - z * t * share)
+            next_real.add(zg - z * g * share)
     for c in loop(channels * (settings.parts - 1)):
-        imaginary.add(_sign(c) * moments(c, c ^ 1)[5])
-    unlikeness = (t_energy * g_energy / (real * real + imaginary * imaginary)).sqrt()
+        crossed = moments(c, c ^ 1)
+        imaginary.add(_sign(c) * crossed[5])
+        next_imaginary.add(_sign(c) * crossed[8])
+    most_excess = t_energy * g_energy / (real * real + imaginary * imaginary) - 1
     imaginary.set(imaginary * settings.rotates)
     square = real * real + imaginary * imaginary
     score = select(settings.modulus > 0, square.sqrt(), real) / (t_energy * g_energy).sqrt()
     score = select(minimum(t_energy, g_energy) > FLAT, maximum(minimum(score, 1), -1), 0.0)
+    excess = (real * next_real + imaginary * next_imaginary) * t_energy / (square * next_t) - 1
+    excess = minimum(maximum(excess, 0), most_excess) if fit.is_shift else constant(0, F64)
+    noise_share = excess / maximum(most_excess, LEAST_NOISE)
 
-    misfit = Variable(0.0)
+    misfit, edges = Variable(0.0), [Variable(0.0) for _ in range(fit.ndim * fit.is_shift)]
     for p in loop(settings.parameters):
         numbers.pull[p] = 0
     for c in loop(channels):
         # A complex gain mixes a channel's two parts.
         other = c ^ settings.rotates
         gains = [(x * t_energy / square).to(F32) for x in (real, _sign(c) * imaginary)]
-        gains.append(unlikeness.to(F32) if fit.is_shift else constant(1, F32))
+        gains.append((1 + excess).to(F32))
         planes = fit.moved(c), fit.moved(other), fit.template(c)
         means = [mean.to(F32) for mean in (g_means[c], g_means[other], t_means[c])]
         for first, count in _blocks(fit):
-            own, energy = [x + first for x in planes], Variable(constant(0, F32, LANES))
+            own = [x + first for x in planes]
+            energy, *ends = (Variable(constant(0, F32, LANES)) for _ in (misfit, *edges))
             for i in loop(0, count, LANES):
                 g, mate, t = (x.load(i, LANES) - mean for x, mean in zip(own, means, strict=True))
                 error = g * gains[0] - t * gains[2] + mate * gains[1]
                 fit.planes.spare[i] = weighted = error * weights.load(first + i, LANES)
                 energy.add(weighted * error)
-            misfit.add(energy.sum())
+                for axis, end in enumerate(ends):
+                    signs = fit.planes.edges + (axis * settings.plane + first)
+                    end.add(weighted * error * signs.load(i, LANES))
+            for variable, vector in zip((misfit, *edges), (energy, *ends), strict=True):
+                variable.add(vector.sum())
             _dots(*fit.passed, fit.slopes(c) + first, settings.parameters, count)
             for p in loop(settings.parameters):
                 numbers.pull[p] = numbers.pull[p] + numbers.dots[p]
+    for slot, edge in zip(fit.tables.slots, edges, strict=False):
+        with when(slot >= 0):
+            numbers.pull[slot] = numbers.pull[slot] + 0.5 * noise_share * edge
     return score, misfit, total, t_energy
 
 
@@ -165,17 +188,26 @@ def _sign(channel: Value) -> Value:
     return (1 - 2 * (channel & 1)).to(F64)
 
 
-@subroutine(results=6)
+@subroutine(results=9)
 def _moments(
-    weights: Pointer, first: Pointer, first_mean: Value, second: Pointer, mean: Value, count: Value
+    weights: Pointer,
+    first: Pointer,
+    first_mean: Value,
+    second: Pointer,
+    mean: Value,
+    count: Value,
+    with_next: bool,
 ) -> Any:
+    """Weighted sums of 1, t, g, tt, gg and tg, then with t's next sample z of z, zt and zg."""
+
     def terms(i: Value) -> list[Value]:
         w = weights.load(i, LANES)
         t, g = first.load(i, LANES) - first_mean, second.load(i, LANES) - mean
-        wt, wg = w * t, w * g
-        return [w, wt, wg, wt * t, wg * g, wt * g]
+        wt, wg, z = w * t, w * g, first.load(i + 1, LANES) - first_mean
+        return [w, wt, wg, wt * t, wg * g, wt * g, w * z, wt * z, wg * z][:number]
 
-    return summed(count, 6, terms)
+    number = 9 if with_next else 6
+    return summed(count, number, terms) + [0.0] * (9 - number)
 
 
 @subroutine()

@@ -8,16 +8,9 @@ from gpuncc._engines.interface.warp import WarpFitter, WarpProblem
 from gpuncc._math import warp_fit as rules
 
 _CONSTANTS = (
-    *(
-        "OUTLIER",
-        "WEAKEST",
-        "WEAKEST_SHIFT",
-        "CLEARLY_LESS",
-        "TOLERATED_LEAK",
-        "WORST_LEAK",
-        "LEAST_PACE",
-    ),
-    *("MOST_PACE", "SHORT_STEP", "FLAT", "FILTER_REACH", "SINC_REACH", "SINC_POWERS"),
+    *("OUTLIER", "WEAKEST", "WEAKEST_SHIFT", "CLEARLY_LESS", "TOLERATED_LEAK", "WORST_LEAK"),
+    *("LEAST_PACE", "MOST_PACE", "SHORT_STEP", "FLAT", "LEAST_NOISE"),
+    *("FILTER_REACH", "SINC_REACH", "SINC_POWERS"),
 )
 PROGRAM = Program(
     "the warp fit",

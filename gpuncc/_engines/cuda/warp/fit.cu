@@ -7,8 +7,9 @@ constexpr int MOST = 30;
 struct Row {
     double warp[MOST], anchor[MOST], small[MOST], change[MOST], newton[MOST], middle[3];
     double inverse[MOST * MOST];
-    // After the pull come the misfit, both energies, and the real and imaginary cross term.
-    float sums[MOST + 5], shares[2][MOST], map[MOST];
+    // After the pull come the misfit, both energies, and the real and imaginary cross term. A shift
+    // goes on with those of the window's next samples: with the moved window, and with its own.
+    float sums[MOST + 8], shares[2][MOST], map[MOST];
     double best, pace, taken, energy, spread, soft_misfit;
     int corner[3], shape[3], steps;
     bool sharp, running, reweighs;
@@ -43,6 +44,17 @@ DEVICE float product(const Work& work, int p, int q, bool imaginary, int i) {
     return sum;
 }
 
+// The same of the window's next sample and plane q.
+DEVICE float next_product(const Work& work, int q, bool imaginary, int i) {
+    if ((imaginary && work.fit.parts == 1) || i + 1 == work.samples()) return 0;
+    float sum = 0;
+    ROLLED for (int c = 0; c < work.fit.channels; ++c) {
+        const float next = work.plane(work.fit.parameters, c)[i + 1];
+        sum += (imaginary && c % 2 ? -next : next) * centred(work, q, c ^ imaginary, i);
+    }
+    return sum;
+}
+
 // Turns `trusted` from the holes' shares into weights. Sums those, and the weight that is present.
 DEVICE void weigh(const Work& work, bool has_holes, float& total, float& present) {
     const Fit& fit = work.fit;
@@ -66,21 +78,30 @@ DEVICE float measure(const Work& work, Row& row, float total, bool is_first) {
         work, r * fit.channels - first, [&](int k, int i) { return work.plane(0, first + k)[i]; },
         [&](int k, float sum) { work.mean(0, first + k) = sum * share; });
     float* moments = row.sums + t + 1;
-    weighted_sums(
-        work, 4, [&](int k, int i) { return product(work, k == 1 ? g : t, k ? g : t, k == 3, i); },
-        [&](int k, float sum) { moments[k] = sum; });
+    const bool is_shift = fit.terms == 1;
+    const auto moment = [&](int k, int i) {
+        if (k >= 4) return next_product(work, k == 6 ? t : g, k == 5, i);
+        return product(work, k == 1 ? g : t, k ? g : t, k == 3, i);
+    };
+    weighted_sums(work, is_shift ? 7 : 4, moment, [&](int k, float sum) { moments[k] = sum; });
     const float real = moments[2], imaginary = fit.modulus ? moments[3] : 0;
     const float modulus = hypot(real, imaginary), norms = sqrt(moments[0] * moments[1]);
     const float score = (fit.modulus ? modulus : real) / norms;
     const float gain = moments[0] / modulus / modulus;
-    const float own_gain = fit.terms == 1 ? norms / hypot(real, moments[3]) : 1;
+    const float unlikeness = norms / hypot(real, moments[3]);
+    const float most_excess = unlikeness * unlikeness - 1;
+    float excess = 0;
+    if (is_shift) {
+        const float next_gain = (real * moments[4] + imaginary * moments[5]) * gain / moments[6];
+        excess = fmin(fmax(next_gain - 1, 0.f), most_excess);
+    }
     ROLLED for (int c = 0; c < fit.channels; ++c) {
         // A complex gain mixes a channel's two parts.
         const int other = fit.parts == 2 ? c ^ 1 : c;
         const float own = real * gain, mate = (c % 2 ? -imaginary : imaginary) * gain;
         each(fit.window, [&](int i, Int3) {
             const float fitted = own * centred(work, g, c, i) + mate * centred(work, g, other, i);
-            work.plane(r, c)[i] = fitted - own_gain * centred(work, t, c, i);
+            work.plane(r, c)[i] = fitted - (1 + excess) * centred(work, t, c, i);
         });
         if (Block::rank() == 0) work.mean(r, c) = 0;
     }
@@ -88,6 +109,12 @@ DEVICE float measure(const Work& work, Row& row, float total, bool is_first) {
     weighted_sums(
         work, t + 1, [&](int p, int i) { return product(work, p < t ? p : r, r, false, i); },
         [&](int p, float sum) { row.sums[p] = sum; });
+    if (is_shift) {
+        const float noise_share = excess / fmax(most_excess, float(LEAST_NOISE));
+        weighted_sums(
+            work, t, [&](int p, int i) { return work.edges(p)[i] * product(work, r, r, false, i); },
+            [&](int p, float sum) { row.sums[p] += 0.5f * noise_share * sum; });
+    }
     return fmin(moments[0], moments[1]) > FLAT ? fmax(fmin(score, 1.f), -1.f) : 0;
 }
 

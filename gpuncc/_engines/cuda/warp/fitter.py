@@ -55,7 +55,8 @@ class CudaWarpFitter:
             patch = prod(tables.patch_shape(start))
             channels = problem.channels * (1 + problem.is_complex)
             planes = (parameters + 3) * channels
-            size = (channels + 4) * patch + (planes + 2) * prod(problem.window) + planes
+            edges = parameters * (terms == 1)
+            size = (channels + 4) * patch + (planes + 2 + edges) * prod(problem.window) + planes
             fit = kernels.struct(
                 "Fit",
                 window=three(problem.window),

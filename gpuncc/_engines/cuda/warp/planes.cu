@@ -57,8 +57,10 @@ struct Work {
     }
     DEVICE float* weights() const { return plane(fit.parameters + 3, 0); }
     DEVICE float* trusted() const { return plane(fit.parameters + 3, 1); }
+    // Of a shift's parameter: 1 where the next sample is lacking, less 1 where the one before is.
+    DEVICE float* edges(int p) const { return plane(fit.parameters + 3, 2 + p); }
     DEVICE float& mean(int p, int c) const {
-        return plane(fit.parameters + 3, 2)[p * fit.channels + c];
+        return edges(fit.terms == 1 ? fit.parameters : 0)[p * fit.channels + c];
     }
 
     DEVICE float term(int k, Int3 at) const {
@@ -225,6 +227,8 @@ DEVICE float prepare_reference(const Work& work, Taps& taps, const Image& image,
             ROLLED for (int p = 0; p < fit.parameters; ++p) work.plane(p, c)[i] = 0;
             ROLLED for (int a = 0; a < fit.ndim; ++a) {
                 const int step = along({shape.y * shape.x, shape.x, 1}, a + work.spare_axes());
+                if (fit.terms == 1 && work.slot(a) >= 0)
+                    work.edges(work.slot(a))[i] = holes[here + step] - holes[here - step];
                 const int before = holes[here - step] && !filled ? here : here - step;
                 const int after = holes[here + step] && !filled ? here : here + step;
                 if (fit.terms > 1 && (before == here || after == here)) continue;

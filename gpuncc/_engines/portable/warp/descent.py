@@ -111,15 +111,29 @@ class _Descent:
         t, g = self._centred(windows.values, weights), self._centred(g, weights)
         t_energy, g_energy = (_total(xp, weights * squared_modulus(xp, x)) for x in (t, g))
         cross = _total(xp, weights * self._conj(t) * g)
-        likeness = xp.abs(cross) / xp.sqrt(t_energy * g_energy)
+        most_excess = t_energy * g_energy / squared_modulus(xp, cross) - 1
         cross = cross if self._problem.modulus else self._real(cross)
         score = (xp.abs(cross) if self._problem.modulus else cross) / xp.sqrt(t_energy * g_energy)
         score = xp.where(xp.minimum(t_energy, g_energy) > rules.FLAT, xp.clip(score, -1, 1), 0.0)
-        wanted = t / likeness[:, None, None] if self._problem.model == "shift" else t
-        rest = g * (t_energy / cross)[:, None, None] - wanted
+        g, is_shift = g * (t_energy / cross)[:, None, None], self._problem.model == "shift"
+        excess = xp.zeros_like(score)
+        if is_shift:
+            following = xp.concat([windows.values[..., 1:], xp.zeros_like(t[..., :1])], axis=-1)
+            with_g, with_t = (
+                self._real(_total(xp, self._conj(weights * following) * x)) for x in (g, t)
+            )
+            excess = xp.minimum(
+                xp.where(with_g / with_t > 1, with_g / with_t - 1, 0.0), most_excess
+            )
+        rest = g - t * (1 + excess)[:, None, None]
         pull = self._real(_total(xp, windows.slopes * self._conj(weights * rest)[:, None, ...]))
-        misfit = _total(xp, weights * squared_modulus(xp, rest))
-        return Residual(score, overlap, pull * self._free, misfit, weights)
+        misfits = weights * squared_modulus(xp, rest)
+        if is_shift:
+            noise_share = excess / xp.maximum(most_excess, rules.LEAST_NOISE)
+            pull = pull + noise_share[:, None] / 2 * _total(
+                xp, windows.edges * misfits[:, None, ...]
+            )
+        return Residual(score, overlap, pull * self._free, _total(xp, misfits), weights)
 
     def _inverse_normal(self, weights: Array) -> Array:
         """Of the slopes, less what the offsets and the gain can explain."""

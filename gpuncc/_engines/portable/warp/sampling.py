@@ -15,7 +15,9 @@ from gpuncc._math.warp_fit import FILTER_REACH, WarpTables
 
 class ReferenceWindows:
     """`values` (R, C, samples), `slopes` (R, parameters, C, samples), `weights` (R, 1, samples),
-    and `total` (R or 1), the weight there would be if no sample were missing.
+    and `total` (R or 1), the weight there would be if no sample were missing. A shift also has
+    `edges` (R, parameters, 1, samples): 1 where the next sample is lacking, less 1 where the one
+    before is.
     """
 
     def __init__(
@@ -42,6 +44,9 @@ class ReferenceWindows:
         self.values = _flat(xp, values[inner])
         self.weights = _flat(xp, xp.where(counted[inner], weights, 0.0))
         if problem.model == "shift":
+            gaps = xp.astype(holes, xp.float64)
+            edges = [_beside(xp, gaps, a, 1) - _beside(xp, gaps, a, -1) for a in tables.axes]
+            self.edges = xp.stack(edges, axis=1)
             sparse = xp.count_nonzero(_flat(xp, holes), axis=2) > prod(wider) - prod(window)
             if bool(xp.any(sparse)):
                 sparse = _column(xp, sparse, holes.ndim)
@@ -196,16 +201,17 @@ def _levelled(
     return xp.reshape(x, shape), xp.reshape(holes, (shape[0], 1, *shape[2:]))
 
 
+def _beside(xp: Any, box: Array, axis: int, by: int) -> Array:
+    """(R, C, samples): the window moved along an axis, in a box with one more sample all round."""
+    starts = (1 + by * (a == axis) for a in range(box.ndim - 2))
+    spans = (slice(s, s + n - 2) for s, n in zip(starts, box.shape[2:], strict=True))
+    return _flat(xp, box[(..., *spans)])
+
+
 def _slope(xp: Any, values: Array, holes: Array, axis: int, one_sided: bool) -> Array:
-    """(R, C, samples) central differences, in a box that has one more sample on every side."""
-
-    def moved(array: Array, by: int) -> Array:
-        starts = (1 + by * (a == axis) for a in range(array.ndim - 2))
-        spans = (slice(s, s + n - 2) for s, n in zip(starts, array.shape[2:], strict=True))
-        return _flat(xp, array[(..., *spans)])
-
-    gaps = {by: moved(holes, by) for by in (-1, 1)}
-    before, after = (xp.where(gaps[by], moved(values, 0), moved(values, by)) for by in gaps)
+    """Central differences in such a box."""
+    gaps, here = {by: _beside(xp, holes, axis, by) for by in (-1, 1)}, _beside(xp, values, axis, 0)
+    before, after = (xp.where(gaps[by], here, _beside(xp, values, axis, by)) for by in gaps)
     slope = (after - before) / 2
     return slope if one_sided else xp.where(gaps[-1] | gaps[1], 0.0, slope)
 
