@@ -1,6 +1,7 @@
 """``subpixel="refine"``: the warp fit's translation, started from the fitted peak."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from math import prod
 from typing import Any, NamedTuple
 
@@ -20,6 +21,10 @@ MARGIN = 8
 
 # Convergence is faster than linear, so the error left after such a step is several times smaller.
 _LAST_STEP = 1e-3
+# From this size on, fitting the middle first costs less than one step over the whole window.
+_LARGE_WINDOW, _MIDDLE_SAMPLES = 2**17, 2**14
+# A standard error in samples, under that of most fitted peaks.
+_SURE = 0.01
 # Cutting a patch, flagging its holes and widening it take up to this for each of its values.
 _CUT_BYTES = 96
 
@@ -166,7 +171,10 @@ def _refined(
     fitter = engine_for("warp", place, problem)
 
     def fitted(still: WarpImages, frames: WarpImages, rows: WarpRows, weights: Array) -> Any:
-        found = fitter.fit(fitter.prepare(still), fitter.prepare(frames), rows, weights)
+        images = fitter.prepare(still), fitter.prepare(frames)
+        if prod(window) >= _LARGE_WINDOW:
+            rows = _started_from_middle(problem, images, rows, weights)
+        found = fitter.fit(*images, rows, weights)
         return found.converged[:, None], found.warp[..., 0]
 
     with place.active():
@@ -191,6 +199,24 @@ def _refined(
                 xp.where(converged, better - place.put(added, xp.float64), place.put(shift))
             )
         return xp.concat(parts)
+
+
+def _started_from_middle(
+    problem: WarpProblem, images: tuple[Any, Any], rows: WarpRows, weights: Array | None
+) -> WarpRows:
+    """Rows that start where the middle of the window fits, which saves steps over all of it."""
+    place, side = problem.place, round(_MIDDLE_SAMPLES ** (1 / len(problem.window)))
+    middle = tuple(min(m, side) for m in problem.window)
+    first = [(m - n) // 2 for m, n in zip(problem.window, middle, strict=True)]
+    if weights is not None:
+        weights = weights[(..., *(slice(k, k + n) for k, n in zip(first, middle, strict=True)))]
+    inner = rows._replace(corner=place.put(rows.corner) + place.put(first))
+    found = engine_for("warp", place, replace(problem, window=middle)).fit(*images, inner, weights)
+    # A middle that is all but blank would give a worse start.
+    is_sure = found.converged & (found.uncertainty < _SURE)
+    return rows._replace(
+        start=place.xp.where(is_sure[:, None, None], found.warp, place.put(rows.start))
+    )
 
 
 def _thickened(

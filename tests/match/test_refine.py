@@ -181,6 +181,31 @@ def test_noise_draws_no_peak_towards_the_half_samples(rng):
     assert abs(error.mean(axis=0)).max() < 0.015
 
 
+@pytest.mark.parametrize("noisy", [0, 1], ids=["template", "frame"])
+def test_noise_on_either_side_costs_little_more_than_it_must(rng, noisy):
+    pairs = np.array([speckle(seed, (40, 40), [(0, 0), (0.2, -0.3)], 0.08) for seed in range(150)])
+    pairs /= pairs.std()
+    slopes = np.gradient(pairs[:, 0], axis=(1, 2))
+    # Cramér and Rao's bound, for a shift with a gain and an offset.
+    columns = np.stack([*slopes, pairs[:, 0], np.ones((150, 40, 40))], -1)[:, 10:30, 10:30]
+    columns = columns.reshape(150, -1, 4)
+    variances = np.linalg.inv(columns.swapaxes(1, 2) @ columns).diagonal(axis1=1, axis2=2)[:, :2]
+    pairs[:, noisy] += 0.3 * rng.standard_normal((150, 40, 40))
+    error = refined(pairs[:, 1], pairs[:, 0, 10:30, 10:30], ndim=2) - [10.2, 9.7]
+    assert rms(error / np.sqrt(variances)) < 1.05 * 0.3
+
+
+@pytest.mark.parametrize("middle", ["speckle", "flat", "masked"])
+def test_a_template_nearly_as_large_as_the_frame(middle):
+    still, moved = speckle(4, (380, 380), [(0, 0), (1.3, -0.4)])
+    mask = np.ones((376, 376))
+    if middle == "flat":
+        still[100:280, 100:280] = moved[100:280, 100:280] = 0
+    mask[100:280, 100:280] = middle != "masked"
+    position = refined(moved, still[2:-2, 2:-2], mask=mask)
+    np.testing.assert_allclose(position, [3.3, 1.6], rtol=0, atol=TARGET)
+
+
 def test_unrelated_frames_stay_within_a_sample_and_lost_ones_stay_nan(rng):
     frames = rng.standard_normal((40, 24, 24))
     frames[3], frames[7] = 1, np.nan

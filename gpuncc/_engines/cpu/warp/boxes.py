@@ -14,9 +14,11 @@ from gpuncc._engines.cpu.warp.records import (
     FitImages,
     Lengths,
     StridedStack,
+    fetch_ahead,
     lines,
     offset_of,
     strides_of,
+    whole_vectors,
 )
 from gpuncc._jit import (
     F32,
@@ -58,19 +60,17 @@ def cut(
     lows = [maximum(c, 0) for c, _, _ in axes]
     counts = [minimum(c + m, n) - low for (c, m, n), low in zip(axes, lows, strict=True)]
     nothing = constant(np.nan, F64, LANES)
-    with branch(reduce(and_, (n == m for n, m in zip(counts, shape, strict=True)))) as (
-        inside,
-        over,
-    ):
-        with inside:
-            for channel in loop(channels):
-                for line in lines(shape):
-                    end = strides_of(shape[-1:], padded=True)[0]
-                    wide[channel * size + offset_of(line, strides) + end - LANES] = nothing
-        with over:
-            for i in loop(0, channels * size, LANES):
-                wide[i] = nothing
-    first = wide + offset_of([low - c for low, c in zip(lows, corner, strict=True)], strides)
+    insets = [low - c for low, c in zip(lows, corner, strict=True)]
+    for line in lines(shape):
+        spans = zip(line, insets, counts, strict=False)
+        is_read = reduce(and_, ((i >= k) & (i < k + n) for i, k, n in spans), counts[-1] > 0)
+        # Of a line that is read, only the vectors that it does not fill.
+        before, after = (select(is_read, x, 0) for x in (insets[-1], insets[-1] + counts[-1]))
+        for channel in loop(channels):
+            for span in ((0, before), (after // LANES * LANES, whole_vectors(shape[-1]))):
+                for i in loop(*span, LANES):
+                    wide[channel * size + offset_of(line, strides) + i] = nothing
+    first = wide + offset_of(insets, strides)
 
     def start(stack: StridedStack) -> Pointer:
         return (
@@ -92,6 +92,8 @@ def cut(
                             x = minimum(i, counts[-1] - lanes) if lanes else i
                             sample = there + x * stack.strides[len(shape) - 1]
                             value = sample.viewed_as(source.kind).load(0, lanes)
+                            if lanes:
+                                fetch_ahead(x, here)
                             here[x] = convert(value, here.load(x, lanes))
 
     stack = images.values
@@ -151,6 +153,7 @@ def level(
         levels[channel] = pivot
         for line in lines(inner):
             for i in loop(0, inner[-1], LANES):
+                fetch_ahead(i, own + offset_of(line, strides))
                 wanted = counted(line, i, LANES) & (lane_numbers(LANES) < inner[-1] - i)
                 distance = abs(own.load(offset_of(line, strides) + i, LANES) - pivot)
                 extent.set(maximum(select(wanted, distance, 0), extent))
@@ -163,6 +166,7 @@ def level(
         pivot = levels[channel]
         holes.set(0)
         for i in loop(0, size, LANES):
+            fetch_ahead(i, wide + channel * size, planes.patch + channel * size, planes.holes)
             value = ((wide.load(channel * size + i, LANES) - pivot) * lift * factor).to(F32)
             good = abs(value) <= OUTLIER
             planes.patch[channel * size + i] = select(good, value, 0)

@@ -1,11 +1,16 @@
 """Separable filters on patches."""
 
+from functools import reduce
+from operator import add, mul
+
 from gpuncc._engines.cpu.warp.records import (
     FILL_TILE,
     FILTER_BLOCK,
     LANES,
+    SLABS_AT_ONCE,
     FitContext,
     Lengths,
+    fetch_ahead,
     lines,
     offset_of,
     strides_of,
@@ -21,6 +26,7 @@ from gpuncc._jit import (
     maximum,
     minimum,
     select,
+    shuffle,
     subroutine,
     when,
 )
@@ -47,14 +53,19 @@ def filter_patch(
     read nothing before themselves, so the target may be the source.
     """
     strides, last = strides_of(shape, padded=True)[1:], len(shape) - 1
-    at_once = FILTER_BLOCK // strides[0] + 1 if last else counts[0]
+    groups = FILTER_BLOCK // (SLABS_AT_ONCE * strides[0]) + 1
+    at_once = SLABS_AT_ONCE * groups if last else counts[0]
     for first in loop(0, counts[0], at_once):
         here, done = source + first * strides[0], (minimum(counts[0] - first, at_once), *counts[1:])
         for axis, stride in enumerate(strides):
             to = (target + first * target_strides[0], target_strides)
             start, extent = here + firsts[axis] * stride, done[: axis + 1] + shape[axis + 1 :]
-            sides = start, strides, *(to if axis == last else (slabs, strides))
-            _along(*sides, extent, stride, taps[axis], kind)
+            if axis == last:
+                _along(start, strides, *to, extent, stride, taps[axis], kind, True)
+            elif axis == 0:
+                _down(start, slabs, done[0], stride, taps[axis], kind)
+            else:
+                _along(start, strides, slabs, strides, extent, stride, taps[axis], kind, False)
             here = slabs
 
 
@@ -73,12 +84,13 @@ def fill(words: Pointer, origin: Value, axes: str, shape: Lengths) -> None:
     for tile in lines([*((n + FILL_TILE - 1) // FILL_TILE for n in shape), 1]):
         corner = [number * FILL_TILE for number in tile]
         counts = tuple(minimum(n - c, FILL_TILE) for n, c in zip(shape, corner, strict=True))
-        holes, found = fit.planes.holes + offset_of(corner, strides), Variable(0)
-        for line in lines(counts):
-            for i in loop(0, counts[-1], LANES):
-                flags = holes.load(offset_of(line, strides) + i, LANES) > 0
-                found.set(found | (flags & (lane_numbers(LANES) < counts[-1] - i)).bits())
-        with when(found != 0):
+        holes = fit.planes.holes + offset_of(corner, strides)
+        found = Variable(constant(0, F32, LANES))
+        for i in loop(0, counts[-1], LANES):
+            for line in lines(counts):
+                flags = holes.load(offset_of(line, strides) + i, LANES)
+                found.add(select(lane_numbers(LANES) < counts[-1] - i, flags, 0))
+        with when((found > 0).bits() != 0):
             _fill_tile(fit, shape, corner, counts)
 
 
@@ -125,10 +137,36 @@ def _along(
     step: Value,
     taps: Pointer,
     kind: str,
+    is_last: bool,
 ) -> None:
     weights = [taps[k].splat(LANES) for k in range(_TAPS[kind])]
     for line in lines(counts):
         here, there = source + offset_of(line, strides), target + offset_of(line, target_strides)
         for i in loop(0, counts[-1], LANES):
-            terms = [(here + i).load(k * step, LANES) * weight for k, weight in enumerate(weights)]
+            if is_last:
+                fetch_ahead(i, there)
+            if is_last and len(weights) <= LANES:
+                # Loads this wide nearly all straddle two cache lines, and shuffles are quicker.
+                pair = here.load(i, LANES), here.load(i + LANES, LANES)
+                samples = [shuffle(*pair, range(k, k + LANES)) for k in range(len(weights))]
+            else:
+                samples = [(here + i).load(k * step, LANES) for k in range(len(weights))]
+            terms = list(map(mul, samples, weights))
             there[i] = sum(terms[2::2], terms[0]) + sum(terms[3::2], terms[1])
+
+
+@subroutine()
+def _down(
+    source: Pointer, target: Pointer, count: Value, size: Value, taps: Pointer, kind: str
+) -> None:
+    """`count` slabs of `size`, filtered along the first axis. Neighbours share their loads."""
+    weights, grouped = [taps[k] for k in range(_TAPS[kind])], count - count % SLABS_AT_ONCE
+    for start, stop, together in ((0, grouped, SLABS_AT_ONCE), (grouped, count, 1)):
+        for first in loop(start * size, stop * size, together * size):
+            for i in loop(first, first + size, LANES):
+                samples = [
+                    source.load(i + k * size, LANES) for k in range(len(weights) + together - 1)
+                ]
+                for j in range(together):
+                    source.prefetch(i + (len(samples) + j) * size, 2)
+                    target[i + j * size] = reduce(add, map(mul, samples[j:], weights))

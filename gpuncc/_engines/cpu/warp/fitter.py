@@ -165,9 +165,9 @@ def _lay_out(settings: records.FitSettings, shape: Shape) -> records.FitScratch:
         moved=channels * plane,
         weights=plane,
         trusted=plane,
-        edges=len(shape) * plane * (settings.terms == 1),
+        edges=whole_vectors(len(shape) * plane // 4) * (settings.terms == 1),
         spare=records.SUM_BLOCK,
-        slabs=records.FILTER_BLOCK + slab + 3 * TAP_LANES - slab % TAP_LANES,
+        slabs=records.FILTER_BLOCK + records.SLABS_AT_ONCE * slab + 3 * TAP_LANES,
         taps=12 * TAP_LANES,
         spots=4 * records.SPLINE_BLOCK,
     )

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuncc._jit import F32, F64, Pointer, Region, Value, loop, unpack, vector_bytes
+from gpuncc._jit import F32, F64, Pointer, Region, Value, kind_of, loop, unpack, vector_bytes
 
 LANES = vector_bytes() // 4
 
@@ -22,10 +22,15 @@ DTYPES = tuple(map(np.dtype, ("u1", "i1", "u2", "i2", "u4", "i4", "f4", "f8")))
 TAP_LANES = 16
 # Work in two passes goes through about this many samples at a time, so that they stay in cache.
 SPLINE_BLOCK, FILTER_BLOCK, SUM_BLOCK = 256, 4096, 2048
+# So many slabs of a filter's results fit in registers beside its taps.
+SLABS_AT_ONCE = 4
 # Holes are filled in tiles of this side, which is a whole number of vectors.
 FILL_TILE = 64
 # After a row's warp come its score, whether it converged, its overlap and its uncertainty.
 FIGURES = 4
+
+# A page, so that the next is on its way.
+_BYTES_AHEAD = 4096
 
 Lengths = tuple[Value, ...]
 
@@ -97,8 +102,8 @@ class FitPlanes(NamedTuple):
     `reference` has for each channel a plane for each parameter's slope, then one of the window.
     `weights` are the reference's, and `trusted` those less the moved image's holes. `work` holds a
     box in float64 until it is levelled, and then the sums that fill its holes. `moved`, `trusted`
-    and `weights` are consecutive planes. A shift has a plane of `edges` for each axis, which is 1
-    where the next sample is lacking, less 1 where the one before is.
+    and `weights` are consecutive planes. A shift has an int8 plane of `edges` for each axis:
+    1 where the next sample is lacking, less 1 where the one before is.
     """
 
     patch: Any
@@ -183,6 +188,7 @@ class FitContext:
         self.passed = words, origin, axes
         start = Pointer.to(Region(0, 0, self.call.scratch.size), F32, origin)
         self.planes = FitPlanes(*(start + offset // 4 for offset in self.call.scratch.planes))
+        self.edges = self.planes.edges.viewed_as(kind_of(np.int8))
         self.holes_offset = (self.call.scratch.planes.holes - self.call.scratch.planes.patch) // 4
         wide = start.viewed_as(F64)
         self.numbers = FitNumbers(*(wide + offset // 8 for offset in self.call.scratch.numbers))
@@ -196,6 +202,13 @@ class FitContext:
 
     def moved(self, channel: Any) -> Pointer:
         return self.planes.moved + channel * self.settings.plane
+
+
+def fetch_ahead(offset: Any, *arrays: Pointer) -> None:
+    """A large window lies beyond the cache, and the processor stops fetching at each page."""
+    for array in arrays:
+        for line in range(0, LANES * array.kind.size, 64):
+            array.prefetch(offset + (_BYTES_AHEAD + line) // array.kind.size, 2)
 
 
 def whole_vectors(count: Any) -> Any:

@@ -10,6 +10,7 @@ from gpuncc._engines.cpu.warp.records import (
     LANES,
     FitContext,
     Lengths,
+    fetch_ahead,
     lines,
     offset_of,
     strides_of,
@@ -46,6 +47,7 @@ def prepare_reference(
     for line in lines(window):
         samples, at = wide + offset_of(line, strides) + sum(strides), offset_of(line, tight)
         for i in loop(0, window[-1], LANES):
+            fetch_ahead(i, samples, given + at, planes.weights + at)
             x, weight = samples.load(i, LANES), given.load(at + i, LANES)
             planes.weights[at + i] = select(is_finite(x), weight, 0)
             samples[i] = select((weight > 0) | (lane_numbers(LANES) >= window[-1] - i), x, np.nan)
@@ -74,6 +76,7 @@ def _differences(fit: FitContext, channel: Value, shape: Lengths, filled: Value)
         middle, at = offset_of(line, strides) + sum(strides), offset_of(line, tight)
         samples, holes = planes.patch + channel * size + middle, planes.holes + middle
         for i in loop(0, window[-1], LANES):
+            fetch_ahead(i, samples, holes, *(x + at for x in (fit.template(channel), *targets)))
             here = samples.load(i, LANES)
             fit.template(channel)[at + i] = here
             for axis, (slot, target, stride) in enumerate(
@@ -81,7 +84,7 @@ def _differences(fit: FitContext, channel: Value, shape: Lengths, filled: Value)
             ):
                 if fit.is_shift:
                     edge = holes.load(i + stride, LANES) - holes.load(i - stride, LANES)
-                    planes.edges[axis * settings.plane + at + i] = edge
+                    fit.edges[axis * settings.plane + at + i] = edge
                 with when(slot >= 0):
                     sides = (i - stride, i + stride)
                     gaps = [holes.load(side, LANES) > filled for side in sides]
@@ -92,7 +95,7 @@ def _differences(fit: FitContext, channel: Value, shape: Lengths, filled: Value)
                     slope = 0.5 * (after - before)
                     target[at + i] = slope if fit.is_shift else select(gaps[0] | gaps[1], 0, slope)
     for axis in range(fit.ndim * fit.is_shift):
-        planes.edges[axis * settings.plane + settings.samples] = constant(0, F32, LANES)
+        fit.edges[axis * settings.plane + settings.samples] = constant(0, F32, LANES)
     for p in loop(settings.parameters + 1):
         fit.slopes(channel)[p * settings.plane + settings.samples] = constant(0, F32, LANES)
 

@@ -115,7 +115,7 @@ def _descend(
             read_patch(fit, channel, shape)
         with when(reads_holes > 0):
             present.set(trust(fit))
-        score, misfit, total, t_energy = residual(*fit.passed, weights, select(is_first, 2, 1))
+        score, misfit, total, t_energy = residual(*fit.passed, weights)
         with when(is_first):
             with when(has_holes | (kept.has_normal == 0)):
                 normal_matrix(*fit.passed, weights, total, t_energy)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from gpuncc._engines.cpu.warp.records import LANES, SUM_BLOCK, FitContext
+from gpuncc._engines.cpu.warp.records import LANES, SUM_BLOCK, FitContext, fetch_ahead
 from gpuncc._jit import (
     F32,
     F64,
@@ -14,6 +14,7 @@ from gpuncc._jit import (
     loop,
     maximum,
     minimum,
+    repeat,
     select,
     subroutine,
     when,
@@ -29,6 +30,8 @@ from gpuncc._math.warp_fit import (
 
 # Samples that are summed in float32 before the sum moves to float64.
 _CHAIN = 1024 * LANES
+# A mean that takes this share of a sum of squares costs it three bits.
+_MOST_CANCELLED = 7 / 8
 # Planes that share each load of another. Four sums hide the latency of an addition.
 _AT_ONCE = 4
 
@@ -51,6 +54,7 @@ def trust(fit: FitContext) -> Value:
     planes = fit.planes
 
     def present(i: Value) -> list[Value]:
+        fetch_ahead(i, planes.trusted, planes.weights)
         lack, weight = planes.trusted.load(i, LANES), planes.weights.load(i, LANES)
         leak, kept = lack if fit.is_shift else lack * lack, Variable(weight)
         with when((leak > 0).bits() != 0):
@@ -63,10 +67,10 @@ def trust(fit: FitContext) -> Value:
 
 
 @subroutine(results=4)
-def residual(words: Pointer, origin: Value, axes: str, weights: Pointer, rounds: Value) -> Any:
+def residual(words: Pointer, origin: Value, axes: str, weights: Pointer) -> Any:
     """Set `pull`. Returns the score, the misfit, the weight and the reference's energy.
 
-    Sums are taken about the last means. A second round makes up for a row that has none yet.
+    Sums are taken about the last means. A second round follows if those were far out.
     """
     fit = FitContext(words, origin, axes)
     settings, numbers, channels = fit.settings, fit.numbers, fit.settings.channels
@@ -78,13 +82,18 @@ def residual(words: Pointer, origin: Value, axes: str, weights: Pointer, rounds:
 
     sums = [Variable(0.0) for _ in range(8)]
     total, t_energy, g_energy, real, imaginary, next_t, next_real, next_imaginary = sums
-    for _ in loop(rounds):
+    rounds, is_off = Variable(0), Variable(total == 0)
+    with repeat(lambda: is_off & (rounds < 2)):
+        rounds.add(1)
+        is_off.set(0)
         for variable in sums:
             variable.set(0)
         for c in loop(channels):
             weight, t, g, tt, gg, tg, z, zt, zg = moments(c, c)
             share = select((settings.demean > 0) & (weight > 0), 1 / weight, 0.0)
             t_means[c], g_means[c] = t_means[c] + t * share, g_means[c] + g * share
+            is_off.set(is_off | (t * t * share > _MOST_CANCELLED * tt))
+            is_off.set(is_off | (g * g * share > _MOST_CANCELLED * gg))
             total.set(weight)
             t_energy.add(tt - t * t * share)
             g_energy.add(gg - g * g * share)
@@ -118,12 +127,13 @@ def residual(words: Pointer, origin: Value, axes: str, weights: Pointer, rounds:
             own = [x + first for x in planes]
             energy, *ends = (Variable(constant(0, F32, LANES)) for _ in (misfit, *edges))
             for i in loop(0, count, LANES):
+                fetch_ahead(i, own[0], own[2], weights + first)
                 g, mate, t = (x.load(i, LANES) - mean for x, mean in zip(own, means, strict=True))
                 error = g * gains[0] - t * gains[2] + mate * gains[1]
                 fit.planes.spare[i] = weighted = error * weights.load(first + i, LANES)
                 energy.add(weighted * error)
                 for axis, end in enumerate(ends):
-                    signs = fit.planes.edges + (axis * settings.plane + first)
+                    signs = fit.edges + (axis * settings.plane + first)
                     end.add(weighted * error * signs.load(i, LANES))
             for variable, vector in zip((misfit, *edges), (energy, *ends), strict=True):
                 variable.add(vector.sum())
@@ -201,6 +211,7 @@ def _moments(
     """Weighted sums of 1, t, g, tt, gg and tg, then with t's next sample z of z, zt and zg."""
 
     def terms(i: Value) -> list[Value]:
+        fetch_ahead(i, weights, first, second)
         w = weights.load(i, LANES)
         t, g = first.load(i, LANES) - first_mean, second.load(i, LANES) - mean
         wt, wg, z = w * t, w * g, first.load(i + 1, LANES) - first_mean
@@ -221,6 +232,7 @@ def _dots(
         some = [planes + number * fit.settings.plane for number in numbers]
         sums = [Variable(constant(0, F32, LANES)) for _ in some]
         for i in loop(0, samples, LANES):
+            fetch_ahead(i, *some[: fit.ndim * fit.is_shift])
             for vector, plane in zip(sums, some, strict=True):
                 vector.add(fit.planes.spare.load(i, LANES) * plane.load(i, LANES))
         for k, vector in enumerate(sums):
