@@ -111,7 +111,7 @@ def residual(words: Pointer, origin: Value, axes: str, weights: Pointer) -> Any:
     score = select(minimum(t_energy, g_energy) > FLAT, maximum(minimum(score, 1), -1), 0.0)
     excess = (real * next_real + imaginary * next_imaginary) * t_energy / (square * next_t) - 1
     excess = minimum(maximum(excess, 0), most_excess) if fit.is_shift else constant(0, F64)
-    noise_share = excess / maximum(most_excess, LEAST_NOISE)
+    noise_share = excess / maximum(t_energy * g_energy / square - 1, LEAST_NOISE)
 
     misfit, edges = Variable(0.0), [Variable(0.0) for _ in range(fit.ndim * fit.is_shift)]
     for p in loop(settings.parameters):

@@ -110,7 +110,7 @@ DEVICE float measure(const Work& work, Row& row, float total, bool is_first) {
         work, t + 1, [&](int p, int i) { return product(work, p < t ? p : r, r, false, i); },
         [&](int p, float sum) { row.sums[p] = sum; });
     if (is_shift) {
-        const float noise_share = excess / fmax(most_excess, float(LEAST_NOISE));
+        const float noise_share = excess / fmax(1 / (score * score) - 1, float(LEAST_NOISE));
         weighted_sums(
             work, t, [&](int p, int i) { return work.edges(p)[i] * product(work, r, r, false, i); },
             [&](int p, float sum) { row.sums[p] += 0.5f * noise_share * sum; });

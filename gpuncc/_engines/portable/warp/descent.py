@@ -129,7 +129,7 @@ class _Descent:
         pull = self._real(_total(xp, windows.slopes * self._conj(weights * rest)[:, None, ...]))
         misfits = weights * squared_modulus(xp, rest)
         if is_shift:
-            noise_share = excess / xp.maximum(most_excess, rules.LEAST_NOISE)
+            noise_share = excess / xp.maximum(1 / score**2 - 1, rules.LEAST_NOISE)
             pull = pull + noise_share[:, None] / 2 * _total(
                 xp, windows.edges * misfits[:, None, ...]
             )
