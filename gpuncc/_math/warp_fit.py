@@ -17,9 +17,10 @@ reference's, and are made once a row.
 - Where such a neighbour is lacking, a one-sided difference is correlated with t's noise and finest
   grain, by opposite signs at the two ends of a run. That cancels on average in a shift, which so
   can use thin masks and tiny templates; to lose the scatter too, it takes that difference from g
-  as far as the noise is t's. The other models would take it for a strain of several parts in
-  10,000, so they leave that slope at 0. A shift whose box has more holes than its border could
-  account for fills them first, since a chequered or interlaced mask leaves no neighbour at all.
+  as far as the noise is t's. That noise is at most twice the energy of t's slopes, so clean stripes
+  get no pull along them. The other models would take it for a strain of several parts in 10,000,
+  so they leave that slope at 0. A shift whose box has more holes than its border could account for
+  fills them first, since a chequered or interlaced mask leaves no neighbour at all.
 - Noise and fine grain both put the normal matrix out of scale, so each step is scaled by what the
   last one achieved (Barzilai and Borwein).
 - Each row cuts its own patch of the moved image, and sets its level and scale. So no frame is

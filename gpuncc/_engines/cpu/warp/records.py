@@ -133,6 +133,8 @@ class FitNumbers(NamedTuple):
     sums: Any
     shares: Any
     turned_shares: Any
+    energies: Any
+    edge_misfits: Any
     levels: Any
     reference_means: Any
     moved_means: Any

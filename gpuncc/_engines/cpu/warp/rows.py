@@ -8,7 +8,7 @@ from gpuncc._engines.cpu.warp.moved import aim, prepare_patch, read_patch
 from gpuncc._engines.cpu.warp.records import FIGURES, FitContext, Lengths
 from gpuncc._engines.cpu.warp.reference import prepare_reference
 from gpuncc._engines.cpu.warp.steps import dot, invert, length, plan_change
-from gpuncc._engines.cpu.warp.sums import normal_matrix, residual, trust
+from gpuncc._engines.cpu.warp.sums import normal_matrix, pull_at_edges, residual, trust
 from gpuncc._jit import (
     F64,
     I64,
@@ -115,12 +115,14 @@ def _descend(
             read_patch(fit, channel, shape)
         with when(reads_holes > 0):
             present.set(trust(fit))
-        score, misfit, total, t_energy = residual(*fit.passed, weights)
+        score, misfit, total, t_energy, noise_share = residual(*fit.passed, weights)
         with when(is_first):
             with when(has_holes | (kept.has_normal == 0)):
                 normal_matrix(*fit.passed, weights, total, t_energy)
                 kept.has_normal.set(select(has_holes, 0, 1))
             spread.set(invert(fit, held))
+        if fit.is_shift:
+            pull_at_edges(fit, noise_share, misfit)
         variance = spread * misfit / maximum(settings.channels * total - count - 2, 1)
         uncertainty = select((score > 0) & (variance >= 0), variance.sqrt(), np.inf)
         overlap = select(kept.total > 0, present / kept.total, 0.0)

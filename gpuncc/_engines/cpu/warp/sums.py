@@ -66,9 +66,10 @@ def trust(fit: FitContext) -> Value:
     return summed(fit.settings.samples, 1, present)[0]
 
 
-@subroutine(results=4)
+@subroutine(results=5)
 def residual(words: Pointer, origin: Value, axes: str, weights: Pointer) -> Any:
-    """Set `pull`. Returns the score, the misfit, the weight and the reference's energy.
+    """Set `pull` and `edge_misfits`. Returns the score, the misfit, the weight, and the
+    reference's energy and share of the noise.
 
     Sums are taken about the last means. A second round follows if those were far out.
     """
@@ -142,8 +143,16 @@ def residual(words: Pointer, origin: Value, axes: str, weights: Pointer) -> Any:
                 numbers.pull[p] = numbers.pull[p] + numbers.dots[p]
     for slot, edge in zip(fit.tables.slots, edges, strict=False):
         with when(slot >= 0):
-            numbers.pull[slot] = numbers.pull[slot] + 0.5 * noise_share * edge
-    return score, misfit, total, t_energy
+            numbers.edge_misfits[slot] = edge
+    return score, misfit, total, t_energy, noise_share
+
+
+def pull_at_edges(fit: FitContext, noise_share: Value, misfit: Value) -> None:
+    """Make a shift's `pull` that of one-sided slopes which are so far the moved image's."""
+    numbers = fit.numbers
+    for p in loop(fit.settings.parameters):
+        share = minimum(2 * numbers.energies[p] / misfit, noise_share)
+        numbers.pull[p] = numbers.pull[p] + 0.5 * share * numbers.edge_misfits[p]
 
 
 @subroutine()
@@ -154,7 +163,7 @@ def normal_matrix(
     fit = FitContext(words, origin, axes)
     settings, numbers, count = fit.settings, fit.numbers, fit.settings.parameters
     normal, dots, sums, means = numbers.normal, numbers.dots, numbers.sums, numbers.reference_means
-    shares, turned, energies = numbers.shares, numbers.turned_shares, numbers.newton
+    shares, turned, energies = numbers.shares, numbers.turned_shares, numbers.energies
     for p in loop(count):
         shares[p] = turned[p] = energies[p] = 0
         for q in loop(count):

@@ -128,12 +128,14 @@ class _Descent:
         rest = g - t * (1 + excess)[:, None, None]
         pull = self._real(_total(xp, windows.slopes * self._conj(weights * rest)[:, None, ...]))
         misfits = weights * squared_modulus(xp, rest)
+        misfit = _total(xp, misfits)
         if is_shift:
-            noise_share = excess / xp.maximum(1 / score**2 - 1, rules.LEAST_NOISE)
-            pull = pull + noise_share[:, None] / 2 * _total(
-                xp, windows.edges * misfits[:, None, ...]
-            )
-        return Residual(score, overlap, pull * self._free, _total(xp, misfits), weights)
+            share = (excess / xp.maximum(1 / score**2 - 1, rules.LEAST_NOISE))[:, None]
+            energies = _total(xp, weights[:, None, ...] * squared_modulus(xp, windows.slopes))
+            most = 2 * energies / misfit[:, None]
+            at_edges = _total(xp, windows.edges * misfits[:, None, ...])
+            pull = pull + xp.where(most < share, most, share) / 2 * at_edges
+        return Residual(score, overlap, pull * self._free, misfit, weights)
 
     def _inverse_normal(self, weights: Array) -> Array:
         """Of the slopes, less what the offsets and the gain can explain."""
