@@ -7,7 +7,8 @@ its gradient. A window of m samples has its centre (m − 1) / 2 from the first.
 """
 
 from itertools import combinations_with_replacement
-from typing import Any
+
+import numpy as np
 
 from gpuncc._backend import Array
 
@@ -20,17 +21,19 @@ def warp_terms(model: str, ndim: int) -> list[tuple[int, ...]]:
     return [term for n in degrees for term in combinations_with_replacement(range(ndim), n)]
 
 
-def recentred(xp: Any, warp: Array, offset: Array) -> Array:
-    """The same warps (..., ndim, terms), about centres that are `offset` (..., ndim) further on."""
+def recentred(warp: Array, offset: Array) -> Array:
+    """The same warps (..., ndim, terms), about centres that are `offset` (..., ndim) further on.
+
+    Both are on the host, and `offset` has all the leading axes.
+    """
     ndim, count = warp.shape[-2:]
-    terms = warp_terms("quadratic", ndim)[:count]
-    columns = [warp[..., k] for k in range(count)]
-    for k, term in enumerate(terms):
-        factors = [offset[..., axis : axis + 1] for axis in term]
-        if len(term) == 1:
-            columns[0] = columns[0] + warp[..., k] * factors[0]
-        elif len(term) == 2:
-            columns[0] = columns[0] + warp[..., k] * factors[0] * factors[1]
-            for axis, other in zip(term, factors[::-1], strict=True):
-                columns[1 + axis] = columns[1 + axis] + warp[..., k] * other
-    return xp.stack(xp.broadcast_arrays(*columns), axis=-1)
+    moved = np.array(np.broadcast_to(warp, (*offset.shape, count)))
+    if count > 1:
+        moved[..., 0] += np.einsum("...ij,...j->...i", warp[..., 1 : 1 + ndim], offset)
+    for k in range(1 + ndim, count):
+        a, b = warp_terms("quadratic", ndim)[k]
+        along_a, along_b = (warp[..., k] * offset[..., axis, None] for axis in (b, a))
+        moved[..., 0] += along_a * offset[..., a, None]
+        moved[..., 1 + a] += along_a
+        moved[..., 1 + b] += along_b
+    return moved

@@ -208,7 +208,7 @@ def test_it_agrees_with_the_reference_on_noise_and_holes(engine, rng, model, ndi
 @pytest.mark.parametrize("model", ["shift", "affine", "quadratic"])
 def test_a_recentred_warp_is_the_same_map(rng, model):
     window, warp = (5, 6, 7), Scene(model, 3, rows=1, window=(5, 6, 7)).truth[0]
-    inner = positions(model, (3, 2, 4), recentred(np, warp, np.array([1, 2, 1.5])))
+    inner = positions(model, (3, 2, 4), recentred(warp, np.array([1, 2, 1.5])))
     whole = positions(model, window, warp)[:, 2:, 4:, 3:]
     np.testing.assert_allclose(inner + np.reshape([2, 4, 3], (3, 1, 1, 1)), whole)
 

@@ -54,29 +54,14 @@ class CudaBlockMatcher:
         held = [*t.shape[2:-1], counts[-1]]
         sums = place.empty((items * prod(held) * lags,), wide)
         grid = kernels.struct("BlockGrid", held=three(tuple(held)), **shapes, **flags)
-        launch_range(
-            kernels,
-            "sum_products",
-            len(sums),
-            blocks.channels * blocks.window[-1],
-            t,
-            f,
-            grid,
-            sums,
-        )
+        terms = blocks.channels * blocks.window[-1]
+        launch_range(kernels, "sum_products", len(sums), terms, t, f, grid, sums)
         for axis in reversed(range(ndim - 1)):
-            sizes = np.array(
-                [held[axis], counts[axis], blocks.window[axis], blocks.step[axis]], np.int32
-            )
-            held[axis], before, inner = (
-                counts[axis],
-                sums,
-                np.int64(prod(counts[axis + 1 :]) * lags),
-            )
+            terms, before = blocks.window[axis], sums
+            sizes = np.array([held[axis], counts[axis], terms, blocks.step[axis]], np.int32)
+            held[axis], inner = counts[axis], np.int64(prod(counts[axis + 1 :]) * lags)
             sums = place.empty((items * prod(held) * lags,), wide)
-            launch_range(
-                kernels, "sum_axis", len(sums), blocks.window[axis], before, sums, *sizes, inner
-            )
+            launch_range(kernels, "sum_axis", len(sums), terms, before, sums, *sizes, inner)
             del before
         rows, maps = items * prod(counts), place.empty((len(sums),), np.float64)
         grid = kernels.struct("BlockGrid", held=three(counts), **shapes, **flags)

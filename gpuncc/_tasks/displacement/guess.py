@@ -57,4 +57,4 @@ class Guess:
         if not known.any():
             return np.full((len(places), ndim, 1 + ndim), np.nan)
         rows = np.flatnonzero(known)[nearest(self._centres[known], places)]
-        return recentred(np, warps[rows], places - self._centres[rows])
+        return recentred(warps[rows], places - self._centres[rows])

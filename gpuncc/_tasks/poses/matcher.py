@@ -90,6 +90,16 @@ class PoseMatcher:
         -------
         Pose
             With NaN, and a score of 0, where nothing is found. Dask frames give lazy fields.
+
+        Examples
+        --------
+        >>> import numpy as np, gpuncc
+        >>> part = np.zeros((21, 21))
+        >>> part[4:17, 4:8] = part[13:17, 4:14] = 1
+        >>> frames = np.stack([np.pad(np.rot90(part, k), 10) for k in (1, 3)])
+        >>> pose = gpuncc.PoseMatcher(part).locate(frames)
+        >>> pose.angle.round().tolist(), pose.center[0].round().tolist()
+        ([90.0, -90.0], [20.0, 20.0])
         """
         source = adopt(frames, "frames")
         batch = self._search.batch_shape(source.shape, source.dtype)

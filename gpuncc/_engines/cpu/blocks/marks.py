@@ -12,7 +12,7 @@ from typing import Any
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.blocks.passes import CallWords, call_of, fold_slab, vector
 from gpuncc._engines.cpu.blocks.records import LANES, MARKS, BlockLayout, Side
-from gpuncc._engines.cpu.blocks.samples import TableSource, copy_slab
+from gpuncc._engines.cpu.blocks.samples import TileSource, copy_slab
 from gpuncc._jit import I64, Pointer, Value, loop, maximum, select, when
 
 _OUTER, _MIDDLE, _LAST, _HOLE = range(MARKS)
@@ -20,7 +20,7 @@ _OUTER, _MIDDLE, _LAST, _HOLE = range(MARKS)
 
 @jit.subroutine()
 def zero_flat(
-    words: CallWords, memory: Pointer, source: TableSource, side: Side, first: Any, inverse: Pointer
+    words: CallWords, memory: Pointer, source: TileSource, side: Side, first: Any, inverse: Pointer
 ) -> None:
     """Zero the inverses of the flat windows that start at slab `first`.
 
@@ -48,7 +48,7 @@ def zero_flat(
 
 @jit.subroutine()
 def void_holed(
-    words: CallWords, memory: Pointer, source: TableSource, side: Side, first: Any, inverse: Pointer
+    words: CallWords, memory: Pointer, source: TileSource, side: Side, first: Any, inverse: Pointer
 ) -> None:
     """Make the windows that start at slab `first` doubtful, or NaN, if they hold a hole."""
     plan = call_of(words).layout
@@ -73,7 +73,7 @@ def _restate(
 
 
 @jit.subroutine()
-def _scan(words: CallWords, memory: Pointer, source: TableSource, side: Side, first: Any) -> None:
+def _scan(words: CallWords, memory: Pointer, source: TileSource, side: Side, first: Any) -> None:
     """Bring `latest` up to the end of the windows that start at slab `first`."""
     plan, scanned = call_of(words).layout, (memory + side.scanned).viewed_as(I64)
     raw, stop = memory + plan.raw, first + plan.outer.window

@@ -20,6 +20,7 @@ from gpuncc._engines.interface.blocks import BlockProblem
 from gpuncc._engines.interface.scores import TOLERANCE
 from gpuncc._math.standardise import ROUNDOFF
 
+# Every hole costs a pass over a window's map, and adds to the bound on its rounding.
 _MOST_HOLES = 512
 # A second cell in each step was measured to cost about as much as the products of so many samples.
 _SAMPLES_FOR_A_CELL = 20

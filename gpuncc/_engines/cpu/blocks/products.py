@@ -21,7 +21,7 @@ _ROWS_AT_ONCE = (8, 4, 1) if LANES == 8 else (4, 1)
 
 
 class ProductBlock(NamedTuple):
-    """BlockSamples on one line of the middle axis: offsets in the two planes, and an extent."""
+    """Samples on one line of the middle axis: offsets in the two planes, and an extent."""
 
     reference: Any
     moved: Any

@@ -34,7 +34,7 @@ _ROWS_AHEAD = 4
 _LINE_BYTES = 64
 
 
-class TableSource(NamedTuple):
+class TileSource(NamedTuple):
     """A tile in the caller's array. `dtype` is an index into `DTYPES`."""
 
     start: Pointer
@@ -42,7 +42,7 @@ class TableSource(NamedTuple):
     dtype: Any
 
 
-def _kinds(source: TableSource) -> Iterator[jit.Kind]:
+def _kinds(source: TileSource) -> Iterator[jit.Kind]:
     """Emits the loop's body for each dtype, of which the source's own is run."""
     for number, dtype in enumerate(DTYPES):
         with when(source.dtype == number):
@@ -68,7 +68,7 @@ def _plain_width(memory: Pointer, side: Side) -> Value:
 
 
 def _vectors(
-    source: TableSource,
+    source: TileSource,
     side: Side,
     channel: Any,
     slabs: tuple[Any, Any],
@@ -99,14 +99,14 @@ def _where(flags: Value | None, yes: Value, no: Any) -> Value:
 
 
 @jit.subroutine()
-def copy_slab(out: Pointer, source: TableSource, side: Side, channel: Any, z: Any) -> None:
+def copy_slab(out: Pointer, source: TileSource, side: Side, channel: Any, z: Any) -> None:
     """Raw samples as float64, with 0 after each row."""
     for at, x, *_ in _vectors(source, side, channel, (z, z + 1), LANES, (side.width, side.pitch)):
         out[at] = x
 
 
 def survey(
-    plan: BlockLayout, memory: Pointer, source: TableSource, side: Side
+    plan: BlockLayout, memory: Pointer, source: TileSource, side: Side
 ) -> tuple[Value, Value]:
     """The tile's reach, and whether it has holes. It sets `pivots` near the channels' means.
 
@@ -156,7 +156,7 @@ def _centring(
 
 
 def load_slab(
-    plan: BlockLayout, memory: Pointer, source: TableSource, side: Side, z: Value, spectral: bool
+    plan: BlockLayout, memory: Pointer, source: TileSource, side: Side, z: Value, spectral: bool
 ) -> None:
     """Fill a slab of the planes."""
     narrow = (memory + side.narrow).viewed_as(F32)
@@ -173,7 +173,7 @@ def load_slab(
 def load_strip(
     plan: BlockLayout,
     memory: Pointer,
-    source: TableSource,
+    source: TileSource,
     side: Side,
     out: Pointer,
     corner: tuple[Value, Value, Value, Value],

@@ -22,7 +22,7 @@ from gpuncc import _jit as jit
 from gpuncc._engines.cpu.blocks.passes import CallWords, call_of, cell_of
 from gpuncc._engines.cpu.blocks.precision import transforms_in_float32
 from gpuncc._engines.cpu.blocks.records import LANES, BlockLayout, Side
-from gpuncc._engines.cpu.blocks.samples import TableSource, load_strip
+from gpuncc._engines.cpu.blocks.samples import TileSource, load_strip
 from gpuncc._engines.cpu.scores.kernels.butterfly import Complex, dft, product
 from gpuncc._jit import F32, F64, I64, Pointer, Value, Variable, loop, select, when
 
@@ -60,7 +60,7 @@ def twiddles_for(radices: tuple[int, ...]) -> tuple[np.ndarray[Any, Any], ...]:
 
 
 def column_maker(
-    words: CallWords, memory: Pointer, sources: list[TableSource], number: Value
+    words: CallWords, memory: Pointer, sources: list[TileSource], number: Value
 ) -> Callable[[Value], None]:
     """Makes the columns of the windows with this `number` on the outer axis, up to a given cell.
 
@@ -125,7 +125,7 @@ def _move_to_front(
 def _forward(
     words: CallWords,
     memory: Pointer,
-    source: TableSource,
+    source: TileSource,
     side: Side,
     rows: tuple[Any, Any],
     place: tuple[Any, Any],

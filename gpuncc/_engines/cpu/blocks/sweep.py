@@ -27,7 +27,7 @@ from gpuncc._engines.cpu.blocks.peaks import finish
 from gpuncc._engines.cpu.blocks.precision import exact_chain, narrow_chain
 from gpuncc._engines.cpu.blocks.products import ProductBlock, add_products
 from gpuncc._engines.cpu.blocks.records import LANES, LONGEST_CHAIN, BlockLayout
-from gpuncc._engines.cpu.blocks.samples import TableSource
+from gpuncc._engines.cpu.blocks.samples import TileSource
 from gpuncc._engines.cpu.blocks.spectra import column_maker
 from gpuncc._engines.cpu.blocks.tables import extend_tables, start_tables
 from gpuncc._jit import F64, Pointer, Value, Variable, loop, minimum, select, when
@@ -69,7 +69,7 @@ def _run_tile(words: CallWords, memory: Pointer, task: Value, height: int) -> No
     sources = []
     for region, strides, dtype in (call.reference, call.moved):
         corner = task * strides.item + z0 * strides.slab + y0 * strides.line + x0 * strides.sample
-        sources.append(TableSource(Pointer.to(region, jit.U8) + corner, strides, dtype))
+        sources.append(TileSource(Pointer.to(region, jit.U8) + corner, strides, dtype))
     sides = list(zip(sources, (plan.reference, plan.moved), strict=True))
     exact = exact_chain(*(start_tables(words, memory, *side) for side in sides))
 

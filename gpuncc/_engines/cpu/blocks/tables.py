@@ -16,7 +16,7 @@ from gpuncc._engines.cpu.blocks.holes import index_holes, is_hole
 from gpuncc._engines.cpu.blocks.marks import void_holed, zero_flat
 from gpuncc._engines.cpu.blocks.passes import CallWords, call_of, fold_slab, lanes_under, vector
 from gpuncc._engines.cpu.blocks.records import LANES, SLACK, UNROLL, BlockLayout, Side
-from gpuncc._engines.cpu.blocks.samples import TableSource, load_slab, survey
+from gpuncc._engines.cpu.blocks.samples import TileSource, load_slab, survey
 from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, maximum, minimum, select, when
 
 # Spreads under this, at the scale of the planes, are doubtful: their products may have underflowed.
@@ -24,7 +24,7 @@ _UNDERFLOW = 1e-20
 
 
 @jit.subroutine(results=1)
-def start_tables(words: CallWords, memory: Pointer, source: TableSource, side: Side) -> Value:
+def start_tables(words: CallWords, memory: Pointer, source: TileSource, side: Side) -> Value:
     """Begin a tile on one side, and return its reach, as `survey` does."""
     integers = memory.viewed_as(I64)
     reach, integers[side.has_holes] = survey(call_of(words).layout, memory, source, side)
@@ -34,7 +34,7 @@ def start_tables(words: CallWords, memory: Pointer, source: TableSource, side: S
 
 @jit.subroutine()
 def extend_tables(
-    words: CallWords, memory: Pointer, source: TableSource, side: Side, count: Any, spectral: bool
+    words: CallWords, memory: Pointer, source: TileSource, side: Side, count: Any, spectral: bool
 ) -> None:
     """Go on until `count` slabs of the tables have been filled, or all that the tile has."""
     plan, integers = call_of(words).layout, memory.viewed_as(I64)

@@ -92,12 +92,8 @@ def _fit_row(fit: FitContext, kept: _Kept, row: Value) -> None:
 def _descend(
     fit: FitContext, kept: _Kept, row: Value, shape: Lengths, middle: Lengths, has_holes: Value
 ) -> None:
-    settings, numbers, planes, count = (
-        fit.settings,
-        fit.numbers,
-        fit.planes,
-        fit.settings.parameters,
-    )
+    settings, numbers, planes = fit.settings, fit.numbers, fit.planes
+    count = settings.parameters
     # `steps` counts those of the present interpolant, and is −1 once the row is done.
     steps, sharp, held = Variable(0), Variable(0), Variable(0)
     best, pace, taken, energy, spread, soft_misfit = (Variable(0.0) for _ in range(6))

@@ -44,11 +44,8 @@ def plan_change(words: Pointer, origin: Value, axes: str, pace: Value) -> Any:
     """Set `change` to what `pace` times `newton` takes off the warp. Gives its length."""
     fit = FitContext(words, origin, axes)
     settings, numbers, terms = fit.settings, fit.numbers, fit.settings.terms
-    directions, small, size = (
-        Pointer.to(fit.tables.directions, F64),
-        numbers.small,
-        fit.ndim * terms,
-    )
+    directions = Pointer.to(fit.tables.directions, F64)
+    small, size = numbers.small, fit.ndim * terms
     for i in loop(size):
         total = Variable(0.0)
         for p in loop(settings.parameters):

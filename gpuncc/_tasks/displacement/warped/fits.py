@@ -25,6 +25,7 @@ from gpuncc._tasks.displacement.trust import effective_window, significance
 # Standard deviations above chance. The best of the warps near a start seldom reaches the first,
 # and the best of those anywhere in a frame stays under the second.
 _PLAUSIBLE, _STRONG = 4.0, 9.0
+# A start that was right is evidence too, and counts as so many grains more.
 _START_GRAINS = 3
 # Edges and highlights make chance's tail heavy, so a strong match must also score this.
 _STRONG_SCORE = 0.95
@@ -87,13 +88,6 @@ class Fits:
         return better
 
 
-def carry(warp: Floats, offset: Floats) -> Floats:
-    """Affine warps (..., ndim, 1 + ndim), about points that are `offset` (..., ndim) further on."""
-    carried = np.array(np.broadcast_to(warp, (*offset.shape, warp.shape[-1])))
-    carried[..., 0] += np.einsum("...ij,...j->...i", warp[..., 1:], offset)
-    return carried
-
-
 class WindowFitter:
     """Fits windows in two prepared stacks of one image each."""
 
@@ -115,19 +109,18 @@ class WindowFitter:
         corners = np.ceil(points - self._half)
         offset, corners = corners + self._half - 0.5 - points, corners.astype(np.int64)
         warp = np.zeros((len(points), ndim, self._terms))
-        warp[..., : 1 + ndim] = carry(starts, offset)
+        warp[..., : 1 + ndim] = recentred(starts, offset)
         results = warp, score, converged, overlap, error = self._run(corners, warp)
         promising = ~converged & (score > _PROMISING) & (overlap >= self._min_overlap)
         if len(again := np.flatnonzero(promising)):
             for whole, part in zip(results, self._run(corners[again], warp[again]), strict=True):
                 whole[again] = part
         if offset.any():
-            warp = recentred(np, warp, -offset)
+            warp = recentred(warp, -offset)
         with np.errstate(all="ignore"):
             valid = converged & (score > 0) & (overlap >= self._min_overlap)
             score = np.where(overlap >= self._min_overlap, score, np.nan)
             grains = self._grains(score, overlap, error)
-            # A start that was right is evidence too, and counts as a few grains more.
             height, helped = (significance(score, grains + more) for more in (0, _START_GRAINS))
             matrix = warp[..., 1 : 1 + ndim] + np.eye(ndim)
             largest = np.abs(matrix).max(axis=(1, 2))

@@ -8,9 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
+from gpuncc._math.warps import recentred
 from gpuncc._plan.patches import Indices
 from gpuncc._tasks.displacement.neighbours import Flags, Floats, Neighbours
-from gpuncc._tasks.displacement.warped.fits import Fits, WindowFitter, carry
+from gpuncc._tasks.displacement.warped.fits import Fits, WindowFitter
 from gpuncc._tasks.progress import Advance
 
 # Two shifts that are this many samples apart are different answers.
@@ -71,7 +72,7 @@ class Growth:
             useful = ~solved | (fits.score[parents] > fits.score[targets] + BETTER)
             wanted = np.flatnonzero(useful & (tries[targets] < _TRIES))
             parents, targets, solved = parents[wanted], targets[wanted], solved[wanted]
-            starts = carry(fits.warp[parents], points[targets] - points[parents])
+            starts = recentred(fits.warp[parents], points[targets] - points[parents])
             waiting = ~solved | (_distance(starts, fits.warp[targets]) > _SAME)
             waiting &= _distance(starts, tried[targets]) > _SAME / 2
             if not waiting.any():
@@ -123,7 +124,9 @@ class Growth:
         order = np.argsort(-merit, axis=1)
         for parent in np.take_along_axis(parents, order, axis=1).T:
             rows = rows[known.valid[parent[rows]]]
-            starts = carry(known.warp[parent[rows]], points[rows] - anchors.points[parent[rows]])
+            starts = recentred(
+                known.warp[parent[rows]], points[rows] - anchors.points[parent[rows]]
+            )
             new = _distance(starts, last[rows]) > _SAME
             some = rows[new]
             last[some] = starts[new, :, :1]
@@ -144,9 +147,12 @@ class Growth:
         near, fits = self.anchors.near[own[rows]], fits[rows]
         offset, heard = points[rows, None] - self.anchors.points[near], known.plausible[near]
         theirs, ours = known.warp[near], fits.warp[:, None]
-        gap = _distance(carry(theirs, offset), ours), _distance(carry(ours, -offset), theirs)
+        gap = (
+            _distance(recentred(theirs, offset), ours),
+            _distance(recentred(ours, -offset), theirs),
+        )
         # The mean of the two gradients is exact for a parabola.
-        miss = _distance(carry(theirs, offset / 2), carry(ours, -offset / 2))
+        miss = _distance(recentred(theirs, offset / 2), recentred(ours, -offset / 2))
         apart = np.maximum(np.abs(offset / self.anchors.half).max(axis=2, initial=0), 1)
         # A window that extrapolates from its rim agrees half-way, but not at its centre.
         agrees = np.maximum(2 * miss, 0.8 * gap[0]) <= _SAME * apart

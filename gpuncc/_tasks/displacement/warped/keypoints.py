@@ -15,11 +15,13 @@ import numpy as np
 from gpuncc._backend import HOST
 from gpuncc._engines import engine_for
 from gpuncc._engines.interface.resample import Mapping, ResampleProblem
+from gpuncc._math.sliding import sliding
+from gpuncc._math.warps import recentred
 from gpuncc._plan.patches import Indices
 from gpuncc._tasks.displacement.neighbours import Floats, spread_out
 from gpuncc._tasks.displacement.problem import DisplacementProblem
-from gpuncc._tasks.displacement.warped.fits import MOST_STRETCH, carry
-from gpuncc._tasks.displacement.warped.pyramid import Pyramid
+from gpuncc._tasks.displacement.warped.fits import MOST_STRETCH
+from gpuncc._tasks.displacement.warped.pyramid import GreyPyramid
 
 
 class _Layout(NamedTuple):
@@ -35,6 +37,8 @@ class _Layout(NamedTuple):
 
 
 _LAYOUTS = {1: _Layout(8, 12, 49, 2.5), 2: _Layout(3, 5, 9, 1.7), 3: _Layout(4, 6, 5, 1.3)}
+# Extrema under this share of the band's high values are the noise of a blank region.
+_FAINT = 0.06
 # Edges that span less than this share of the volume that their lengths allow are too skew.
 _SQUARENESS = 0.45
 # Keypoints of the reference that are looked for, and the best of them that are then fitted.
@@ -42,15 +46,15 @@ _ASKED, _FITTED = 256, 32
 # A keypoint serves points up to this many of its level's samples away.
 _REACH = 10
 # Bytes for each parallelogram besides its samples.
-_FRAME_BYTES = 400 + 3 * 4 * _ASKED
+_PARALLELOGRAM_BYTES = 400 + 3 * 4 * _ASKED
 
 
 class KeypointMatcher:
     def __init__(self, problem: DisplacementProblem, item: Indices) -> None:
-        self._pyramid, self._layout = Pyramid(problem, item), _LAYOUTS[problem.ndim]
+        self._pyramid, self._layout = GreyPyramid(problem, item), _LAYOUTS[problem.ndim]
         self.levels = self._pyramid.levels
         self._half = max(problem.window) / 2
-        size = _FRAME_BYTES + 16 * self._layout.side**problem.ndim
+        size = _PARALLELOGRAM_BYTES + 16 * self._layout.side**problem.ndim
         self._most = max(1, min(problem.budget // 4, 2**24) // size)
         resampling = ResampleProblem(HOST, np.dtype(np.float32), problem.workers, fill=0)
         self._resampler = engine_for("resample", HOST, resampling)
@@ -61,7 +65,7 @@ class KeypointMatcher:
 
         pyramid, ndim = self._pyramid, points.shape[1]
         nothing = np.zeros(0, np.int64), np.zeros((0, ndim, 1 + ndim))
-        still, keys = pyramid.keypoints(0, level)
+        keys = _extrema(still := pyramid.band(0, level))
         if len(keys) <= self._layout.far:
             return nothing
         places = pyramid.to_level(points, level)
@@ -71,7 +75,7 @@ class KeypointMatcher:
         owner, edges = _parallelograms(keys, KDTree(keys), asked, self._layout.near, largest=True)
         if not len(owner):
             return nothing
-        moved, targets = pyramid.keypoints(1, level)
+        targets = _extrema(moved := pyramid.band(1, level))
         free = np.arange(len(targets))
         if len(taken) and len(targets):
             tree, inner = KDTree(pyramid.to_level(taken, level)), self._half / 2 ** (level + 1)
@@ -89,7 +93,7 @@ class KeypointMatcher:
         warps[..., 1:] -= np.eye(ndim)
         kept, warps = self._unrivalled(level, origins, warps)
         some = served[owner[best[kept]]]
-        warps = carry(warps, places[some] - origins[kept])
+        warps = recentred(warps, places[some] - origins[kept])
         return some, pyramid.descend(level, points[some], warps)
 
     def _two_best(
@@ -136,6 +140,24 @@ class KeypointMatcher:
         values = values.reshape(len(origins), ball.size)[:, ball.ravel()]
         values -= values.mean(axis=1, keepdims=True)
         return values / np.sqrt(np.einsum("ij,ij->i", values, values) + 1e-30)[:, None]
+
+
+def _extrema(band: Floats) -> Floats:
+    """The places of its peaks and pits, between the samples."""
+    if min(band.shape) < 3:
+        return np.zeros((0, band.ndim))
+    inner, block = band[(slice(1, -1),) * band.ndim], (3,) * band.ndim
+    sample = np.abs(band.ravel()[:: 1 + band.size // 4099])
+    faint = _FAINT * np.quantile(sample, 0.99) + 1e-6
+    peaks = (inner == sliding(np.maximum, band, block)) & (inner > faint)
+    pits = (inner == sliding(np.minimum, band, block)) & (inner < -faint)
+    index = np.argwhere(peaks | pits) + 1
+    places, top = index.astype(float), band[tuple(index.T)]
+    for axis, step in enumerate(np.eye(band.ndim, dtype=int)):
+        before, after = band[tuple((index - step).T)], band[tuple((index + step).T)]
+        drop = (top - before) + (top - after)
+        places[:, axis] += (after - before) / np.where(drop == 0, np.inf, 2 * drop)
+    return places
 
 
 @cache

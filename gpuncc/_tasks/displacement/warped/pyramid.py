@@ -1,4 +1,8 @@
-"""Grey copies of a pair of frames on the host, each half the size of the last."""
+"""Grey copies of a pair of frames on the host, each half the size of the last.
+
+Halving is binomial. The block means of `_match.pyramid` alias fine speckle and particles in a way
+that changes as they turn, and the coarsest level then matches a third to a half fewer keypoints.
+"""
 
 from math import prod
 
@@ -8,7 +12,6 @@ from gpuncc._backend import HOST, Shape
 from gpuncc._engines import engine_for
 from gpuncc._engines.interface.resample import ResampleProblem, gaussian, smoothing
 from gpuncc._engines.interface.warp import WarpImages, WarpProblem
-from gpuncc._math.sliding import sliding
 from gpuncc._plan.patches import Indices
 from gpuncc._tasks.displacement.neighbours import Floats
 from gpuncc._tasks.displacement.problem import DisplacementProblem
@@ -21,13 +24,11 @@ _MOST_SAMPLES, _SAMPLE_BYTES = 2**22, 56
 _HALVING = np.array([1, 5, 10, 10, 5, 1]) / 32
 # The deviations of the two Gaussians whose difference is the band that keypoints are found in.
 _BAND = (1.3, 3.0)
-# Keypoints under this share of the band's high values are the noise of a blank region.
-_FAINT = 0.06
 # A level only gives the next one its start.
 _LAST_STEP = 0.05
 
 
-class Pyramid:
+class GreyPyramid:
     """Level k has 2**k samples of the frame to a side. `levels` lists them, coarsest first."""
 
     def __init__(self, problem: DisplacementProblem, item: Indices) -> None:
@@ -79,26 +80,12 @@ class Pyramid:
                 warps[fits.plausible] = fits.warp[fits.plausible]
         return warps
 
-    def keypoints(self, frame: int, level: int) -> tuple[Floats, Floats]:
-        """The band-passed level of frame 0 or 1, and the sub-sample places of its extrema."""
+    def band(self, frame: int, level: int) -> Floats:
+        """The band-passed level of frame 0 or 1, with 0 where samples are missing."""
         image = self._images[level][frame]
         blurs = (gaussian(sigma, int(2.5 * sigma)) for sigma in _BAND)
         fine, coarse = (self._filtered(image, taps, image.shape) for taps in blurs)
-        band = np.nan_to_num(np.subtract(fine, coarse, out=fine), copy=False)
-        if min(band.shape) < 3:
-            return band, np.zeros((0, self._ndim))
-        inner, block = band[(slice(1, -1),) * self._ndim], (3,) * self._ndim
-        sample = np.abs(band.ravel()[:: 1 + band.size // 4099])
-        faint = _FAINT * np.quantile(sample, 0.99) + 1e-6
-        peaks = (inner == sliding(np.maximum, band, block)) & (inner > faint)
-        pits = (inner == sliding(np.minimum, band, block)) & (inner < -faint)
-        index = np.argwhere(peaks | pits) + 1
-        places, top = index.astype(float), band[tuple(index.T)]
-        for axis, step in enumerate(np.eye(self._ndim, dtype=int)):
-            before, after = band[tuple((index - step).T)], band[tuple((index + step).T)]
-            drop = (top - before) + (top - after)
-            places[:, axis] += (after - before) / np.where(drop == 0, np.inf, 2 * drop)
-        return band, places
+        return np.nan_to_num(np.subtract(fine, coarse, out=fine), copy=False)
 
     def _filtered(self, image: Floats, taps: Floats, shape: Shape, step: int = 1) -> Floats:
         smoother = smoothing(taps, self._ndim, step)
@@ -106,7 +93,7 @@ class Pyramid:
 
 
 def _grey(problem: DisplacementProblem, name: str, item: Indices, factor: int) -> Floats:
-    """The means of blocks of a frame, in float32 within ±1, with NaN where samples are missing."""
+    """The means of blocks of a frame, in float32 from 0 to 1, with NaN where samples are missing."""
     shape = [n // factor for n in problem.searched]
     grey, ndim = np.empty(shape), problem.ndim
     row = factor * prod(problem.searched[1:]) * (4 * problem.sample_bytes + 16)

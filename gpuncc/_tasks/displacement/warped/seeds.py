@@ -5,13 +5,14 @@ from math import inf, prod
 import numpy as np
 
 from gpuncc._backend import HOST
+from gpuncc._math.warps import recentred
 from gpuncc._plan.patches import Indices
 from gpuncc._tasks.displacement.buffer import FieldBuffer
 from gpuncc._tasks.displacement.neighbours import Flags, Floats, nearest, spread_out
 from gpuncc._tasks.displacement.pairs import match_pairs
 from gpuncc._tasks.displacement.problem import DisplacementProblem
 from gpuncc._tasks.displacement.trust import Grade
-from gpuncc._tasks.displacement.warped.fits import Fits, carry
+from gpuncc._tasks.displacement.warped.fits import Fits
 from gpuncc._tasks.displacement.warped.growth import BETTER, Growth
 from gpuncc._tasks.displacement.warped.keypoints import KeypointMatcher
 
@@ -25,6 +26,7 @@ _DOUBTFUL = 16
 _WITNESS = 1.5
 # A window is blank if its contrast is under so many times the noise, and this share of the usual.
 _ABOVE_NOISE, _FAINTEST = 3, 0.15
+# Arrays of a window's size that taking its deviation holds at once.
 _CONTRAST_COPIES = 10
 
 
@@ -95,7 +97,7 @@ class Seeder:
             return rows
         solved = np.flatnonzero(known.plausible)
         parents = solved[nearest(self._points[solved], self._points[rows])]
-        starts = carry(known.warp[parents], self._points[rows] - self._points[parents])
+        starts = recentred(known.warp[parents], self._points[rows] - self._points[parents])
         # Beyond where the field runs off the frame, there is nothing to find.
         gone = self._overhangs(parents, known.warp[parents]) & self._overhangs(rows, starts)
         some = np.flatnonzero(~gone & ~known.plausible[rows])
@@ -166,7 +168,7 @@ class Seeder:
             _WITNESS * self._growth.anchors.half * np.concatenate([np.eye(ndim), -np.eye(ndim)])
         )
         offsets = np.broadcast_to(offsets, (len(points), *offsets.shape))
-        starts = carry(warps[:, None], offsets).reshape(-1, ndim, 1 + ndim)
+        starts = recentred(warps[:, None], offsets).reshape(-1, ndim, 1 + ndim)
         fits = self._growth.follow((points[:, None] + offsets).reshape(-1, ndim), starts)
         return fits.plausible.reshape(-1, 2 * ndim).sum(axis=1) >= max(ndim, 2)
 
