@@ -93,7 +93,7 @@ class GreyPyramid:
 
 
 def _grey(problem: DisplacementProblem, name: str, item: Indices, factor: int) -> Floats:
-    """The means of blocks of a frame, in float32 from 0 to 1, with NaN where samples are missing."""
+    """The means of blocks of a frame, in float32 from 0 to 1, and NaN where samples are missing."""
     shape = [n // factor for n in problem.searched]
     grey, ndim = np.empty(shape), problem.ndim
     row = factor * prod(problem.searched[1:]) * (4 * problem.sample_bytes + 16)
