@@ -43,6 +43,7 @@ def run_python(code, **environment):
     [
         *(((61, 130), (5, 7), (1, 2 * n, 16 * n)) for n in (3, 4, 5, 6, 7, 8, 9, 14)),
         ((300, 40), (9, 3), (1, 270, 32)),
+        *(((n, 40), (3, 4), (1, 20, 48)) for n in (3, 4, 5, 6, 18)),
         ((40, 700), (1, 9), (1, 32, 640)),
         ((17, 18, 40), (3, 4, 5), (7, 10, 32)),
         ((17, 18, 40), (3, 1, 5), (6, 32, 16)),
@@ -82,7 +83,12 @@ def test_roundings_of_a_binary_template_add_up_on_a_plateau(height):
 @pytest.mark.parametrize("demean", [True, False])
 @pytest.mark.parametrize(
     ("shape", "window"),
-    [((70, 90), (40, 41)), ((300, 24), (260, 3)), ((14, 15, 30), (9, 8, 7))],
+    [
+        ((70, 90), (40, 41)),
+        ((300, 24), (260, 3)),
+        ((14, 15, 30), (9, 8, 7)),
+        ((212, 186), (185, 182)),
+    ],
 )
 def test_whole_numbers_on_either_side_of_what_integer_sums_hold(rng, shape, window, demean):
     template = noise(rng, window)
@@ -95,6 +101,25 @@ def test_whole_numbers_on_either_side_of_what_integer_sums_hold(rng, shape, wind
         scores, expected = (f(frame, template, demean=demean) for f in (gpuncc.ncc, oracle))
         assert_keeps_promise(scores, expected)
         assert (scores[expected == 0] == 0).all()
+
+
+@pytest.mark.usefixtures("no_fallback")
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("lightest", [None, 1, 1e-3, 1e-12])
+@pytest.mark.parametrize(("shape", "window"), [((40, 60), (9, 10)), ((700,), (30,))])
+def test_integers_that_differ_by_one_are_not_taken_for_flat(rng, shape, window, lightest, dtype):
+    template, mask = noise(rng, window), None
+    if lightest is not None:
+        mask = np.where(rng.random(window) < 0.5, lightest, rng.integers(0, 2, window))
+    for bits in range(6, 24 if dtype == "float32" else 52, 3):
+        frame = np.full(shape, 2**bits - 1)
+        frame[..., : shape[-1] // 4] *= rng.integers(-1, 2, frame[..., : shape[-1] // 4].shape)
+        frame[tuple(3 * n // 4 for n in shape)] -= 1
+        scores, expected = (
+            f(frame.astype(dtype), template, mask=mask) for f in (gpuncc.ncc, oracle)
+        )
+        assert_keeps_promise(scores, expected)
+        assert (expected == 0).any() and (scores[expected == 0] == 0).all()
 
 
 def test_a_repair_reads_all_of_a_window_whose_heaviest_sample_is_the_speck(rng):
@@ -285,6 +310,19 @@ def test_with_bounds_checks_on_every_load_and_store():
 def test_compiled_for_avx2_only():
     features = "+avx,+avx2,+fma,+bmi,+bmi2"
     assert "256-bit" in run_python(EXERCISE, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES=features)
+
+
+@pytest.mark.slow
+def test_compiled_without_fused_multiply_add():
+    code = """
+import numpy as np, gpuncc
+from tests.oracle import assert_keeps_promise, oracle
+frame = np.full((70, 90), 255, np.uint8)
+frame[:20], frame[-1, -1] = 0, 254
+template = np.random.default_rng(0).random((41, 43), np.float32)
+assert_keeps_promise(gpuncc.ncc(frame, template), oracle(frame, template))
+"""
+    run_python(code, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
 
 
 def test_a_later_process_loads_the_kernel_from_disk():
