@@ -7,7 +7,7 @@ one kernel every precision and vector width, and it skips Numba's type inference
 """
 
 from gpuncc._jit.compiler import compile_kernel, rounds_once, vector_bytes
-from gpuncc._jit.flow import Staged, Variable, branch, loop, repeat, subroutine, when
+from gpuncc._jit.flow import Staged, Variable, assign, branch, loop, repeat, subroutine, when
 from gpuncc._jit.pointer import Pointer, Region, checks_bounds, region_of
 from gpuncc._jit.records import pack, set_regions, starts_of, unpack, word_count, words_of
 from gpuncc._jit.values import (
@@ -41,6 +41,7 @@ __all__ = [
     "Staged",
     "Value",
     "Variable",
+    "assign",
     "branch",
     "checks_bounds",
     "compile_kernel",

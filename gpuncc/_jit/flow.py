@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
@@ -35,6 +35,11 @@ class Variable(Value):
 
     def add(self, value: Any) -> None:
         self.set(self + value)
+
+
+def assign(cells: Iterable[Variable], values: Iterable[Any]) -> None:
+    for cell, value in zip(cells, values, strict=True):
+        cell.set(value)
 
 
 @contextmanager

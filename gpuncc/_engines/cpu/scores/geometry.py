@@ -68,7 +68,7 @@ def tile_buffers(
         "spectra": (channels + variant.masked + variant.holes) * spectrum * size * stores,
         "inverse": windows,
         "row_peaks": 2 * grid.z * grid.y * lanes * size,
-        "column_sums": sums * (tile.x + 3 * lanes) * 8 * (window.z * window.y > 1),
+        "column_sums": sums * (tile.x + 4 * lanes) * 8 * (window.z * window.y > 1),
         "plane_sums": sums * tile.y * pitch * 8 * (window.z > 1),
         "marks": len(MARK_PLANES) * mark_words * 8,
         "centres": channels * size,

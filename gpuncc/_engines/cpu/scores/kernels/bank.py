@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from math import inf
-from typing import Any
 
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.best import best_row, write_around
@@ -87,16 +86,16 @@ def score_bank(c: Context, task: Task, tile: Tile, upcoming: Pointer) -> Value:
             written = Variable(swept & ~wants_best)
             if variant.holes:
                 with when(new_mask & holes.any()):
-                    _assign(overlaps, weigh_overlaps(c, size, holes, taps))
+                    jit.assign(overlaps, weigh_overlaps(c, size, holes, taps))
             # Masked spreads pass through `work`. Others come last, so that they stay in cache.
             if variant.masked:
                 with when(new_mask):
-                    _assign(spreads, masked_norms(c, size, tile, taps, overlaps))
+                    jit.assign(spreads, masked_norms(c, size, tile, taps, overlaps))
             error_for = fill_numerators(c, size, tile, taps, fused)
             if not variant.masked:
                 with when(new_mask):
                     sweep = Sweep(out, written, upcoming)
-                    _assign(spreads, box_norms(c, size, tile, taps, overlaps, sweep))
+                    jit.assign(spreads, box_norms(c, size, tile, taps, overlaps, sweep))
             error = Variable(error_for(spreads.energy))
             if variant.holes:
                 with when(holes.any()):
@@ -113,7 +112,7 @@ def score_bank(c: Context, task: Task, tile: Tile, upcoming: Pointer) -> Value:
             def split() -> None:
                 written.set(False)
                 sweep = Sweep(out, written, upcoming)
-                _assign(spreads, split_norms(c, size, tile, taps, spreads, sweep))
+                jit.assign(spreads, split_norms(c, size, tile, taps, spreads, sweep))
 
             best = Variable(-1)
             with when(wants_best):
@@ -158,11 +157,6 @@ def _write_all(
         else:
             c.states[task.number] = NEEDS_FLOAT64
     return work
-
-
-def _assign(cells: tuple[Any, ...], values: tuple[Value, ...]) -> None:
-    for cell, value in zip(cells, values, strict=True):
-        cell.set(value)
 
 
 def _tolerance(c: Context, holes: Holes) -> Value:

@@ -96,7 +96,7 @@ def box_spreads(
                     source(z, y).prefetch((x + g.window.x) * c.call.strides.x, level=2)
                 else:
                     numerators(c, z, y, x)[0].prefetch(0)
-                halves = [running.advance(x + at) for at in range(0, c.lanes, samples.lanes)]
+                halves = running.advance(x)
                 for sums in halves:
                     loudest.set(maximum(sums[1].to(loudest.kind), loudest))
                 spread = Variable(_narrowed(c, [samples.spread(sums) for sums in halves]))
@@ -139,7 +139,7 @@ def _column_sums(
 ) -> Iterator[tuple[Value, Value, Moments]]:
     """Loop over the rows of the map: z, y and the sums down each column of their windows."""
     g, count = c.geometry, samples.count
-    plane, length = g.tile.y * g.pitch, g.tile.x + 3 * c.lanes
+    plane, length = g.tile.y * g.pitch, g.tile.x + 4 * c.lanes
     # One vector of zeros comes first, as the column that leaves when the first window starts.
     column_sums, plane_sums = (
         sums.viewed_as(samples.kind) for sums in (c.column_sums, c.plane_sums)
@@ -188,22 +188,42 @@ def _slide(
 
 
 class _RowSums:
-    """The sums of the windows along a row, a vector at a time. Offset −1 must hold nothing."""
+    """The sums of the windows along a row, a vector at a time. Offset −1 must hold nothing.
+
+    Sums are made one vector early and their changes two, so that no step waits on the one before.
+    """
 
     def __init__(self, c: Context, columns: Moments, start: Value | int) -> None:
         self._columns, self._start, self._last = columns, start, c.geometry.window.x - 1
-        self._kind = _along_rows(columns)
+        self._kind, self._lanes = _along_rows(columns), c.lanes
         sums = [Variable(_zeros(columns, self._kind)) for _ in range(columns.count)]
         for x in loop(0, self._last, columns.lanes):
             inside = jit.lane_numbers(columns.lanes) < self._last - x
             for total, value in zip(sums, columns.change(start + x, None), strict=True):
                 total.add(select(inside, value.to(self._kind), 0))
         self._pairs = [_PrefixSums(*sums[k : k + 2]) for k in range(0, len(sums), 2)]
+        parts = range(0, c.lanes, columns.lanes)
+        self._coming = {at: list(map(Variable, self._changes(at))) for at in parts}
+        self._ready = [list(map(Variable, half)) for half in self._summed(0)]
 
-    def advance(self, x: Value) -> Sums:
-        ends = self._start + x + self._last, self._start + x - 1
-        changes = (change.to(self._kind) for change in self._columns.change(*ends))
-        return tuple(s for pair in self._pairs for s in pair.advance(next(changes), next(changes)))
+    def advance(self, x: Value) -> list[Sums]:
+        """In two halves, if the sums are wider than the scores."""
+        halves = [tuple(cell.get() for cell in half) for half in self._ready]
+        for cells, half in zip(self._ready, self._summed(x + self._lanes), strict=True):
+            jit.assign(cells, half)
+        return halves
+
+    def _summed(self, x: Value | int) -> list[Sums]:
+        halves = []
+        for at, changes in self._coming.items():
+            pairs = zip(self._pairs, changes[::2], changes[1::2], strict=True)
+            halves.append(tuple(total for pair, a, b in pairs for total in pair.advance(a, b)))
+            jit.assign(changes, self._changes(x + self._lanes + at))
+        return halves
+
+    def _changes(self, x: Value | int) -> list[Value]:
+        ends = self._start + x + self._last, jit.constant(-1, I64) + self._start + x
+        return [change.to(self._kind) for change in self._columns.change(*ends)]
 
 
 class _PrefixSums:

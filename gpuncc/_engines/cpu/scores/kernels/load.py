@@ -74,8 +74,7 @@ def load_tile(c: Context, size: Axes, source: Pointer) -> tuple[Value, Value, Va
         for code, dtype in enumerate(loadable):
             with when(call.dtype == code):
                 first = start + select(imaginary, jit.kind_of(dtype).size, 0)
-                for cell, value in zip(found, _copy(c, size, first, samples, dtype), strict=True):
-                    cell.set(value)
+                jit.assign(found, _copy(c, size, first, samples, dtype))
         summary.add(size, channel, SampleRange(*found))
     return summary.result()
 
@@ -173,8 +172,7 @@ def _copy(c: Context, size: Axes, source: Pointer, samples: Pointer, dtype: str)
         for row, target in rows():
             for x in loop(size.x):
                 target[x] = (row + x * strides.x).viewed_as(kind)[0]
-        for cell, value in zip(result, _range_of(c, size, samples), strict=True):
-            cell.set(value)
+        jit.assign(result, _range_of(c, size, samples))
     return SampleRange(*result)
 
 

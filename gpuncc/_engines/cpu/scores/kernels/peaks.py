@@ -50,8 +50,7 @@ def best_windows(precision: str, ndim: int, words: Pointer, _scratch: Value) -> 
             top, here = _best_window(call, scores, box)
             earlier = _offset(call, here) < _offset(call, corner)
             with when((top > best) | ((top == best) & earlier)):
-                for cell, value in zip((best, *corner), (top, *here), strict=True):
-                    cell.set(value)
+                jit.assign((best, *corner), (top, *here))
         # The first window may not have been written, if no window has a score.
         around = _around(call, scores, corner, ndim)
         Pointer.to(call.scores, kind)[item] = around[(0,) * ndim] = select(best > -inf, best, nan)
@@ -167,8 +166,7 @@ def _best_window(call: PeakCall, scores: Pointer, box: Span) -> tuple[Value, Axe
                             top.set(maximum(row[at], top))
                 with when((top > best).bits() > 0):
                     best.set(top.reduce(maximum))
-                    for cell, value in zip(corner, (z, y, x), strict=True):
-                        cell.set(value)
+                    jit.assign(corner, (z, y, x))
     row = scores + _offset(call, corner._replace(x=0))
     with when(best > -inf), jit.repeat(lambda: row[corner.x] != best):
         corner.x.add(1)

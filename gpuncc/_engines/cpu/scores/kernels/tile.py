@@ -123,10 +123,7 @@ def _attempt(
             with stop:
                 c.states[task.number] = NOT_FINITE
             with go:
-                for cell, value in zip(
-                    (largest, deviation, check), fill_tile(c, size), strict=True
-                ):
-                    cell.set(value)
+                jit.assign((largest, deviation, check), fill_tile(c, size))
 
     is_flat, is_void = (deviation == 0) & (set_apart == 0) & ~holes.any(), check != check
     is_uniform = (is_flat | is_void) & (attempt == FIRST)
