@@ -119,7 +119,8 @@ def test_integers_that_differ_by_one_are_not_taken_for_flat(rng, shape, window, 
             f(frame.astype(dtype), template, mask=mask) for f in (gpuncc.ncc, oracle)
         )
         assert_keeps_promise(scores, expected)
-        assert (expected == 0).any() and (scores[expected == 0] == 0).all()
+        assert (expected == 0).any()
+        assert (scores[expected == 0] == 0).all()
 
 
 def test_a_repair_reads_all_of_a_window_whose_heaviest_sample_is_the_speck(rng):
