@@ -159,13 +159,18 @@ def test_a_quiet_window_is_doubted_for_loud_rows_that_come_later(rng):
 
 
 @pytest.mark.usefixtures("by_transforms")
-def test_spectra_move_along_a_wide_tile_in_both_precisions(monkeypatch, unaided, rng):
+@pytest.mark.parametrize(("window", "search"), [(13, 3), ((9, 27), (2, 8))])
+def test_spectra_move_along_a_wide_tile_in_both_precisions(
+    monkeypatch, unaided, rng, window, search
+):
     best = matcher.best_tiling
     monkeypatch.setattr(matcher, "best_tiling", lambda *a: best(*a)._replace(tile=a[1]))
     still = rng.standard_normal((24, 700)).astype("f4")
     still[:, 200:330] += 30
     still[:, 330:460] -= 30
-    check(still, still + rng.standard_normal(still.shape, "f4"), {"window": 13, "search": 3})
+    check(
+        still, still + rng.standard_normal(still.shape, "f4"), {"window": window, "search": search}
+    )
     assert unaided == []
 
 

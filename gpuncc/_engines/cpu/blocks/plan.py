@@ -58,7 +58,14 @@ def _transforms(outer: Axis) -> tuple[int, bool]:
 def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) -> BlockLayout:
     shapes = (blocks.window, blocks.step, blocks.lags, counts, tile)
     outer, middle, last = map(axis_of, *map(three, shapes))
-    if spectral and last.per_step == 2 and last.window - last.step <= _SAMPLES_FOR_A_CELL:
+    # A window that is one cell can take its first step's products from the window before it.
+    handed_on = last.step * (
+        len(counts) == 2 and last.window > 2 * last.step >= _SAMPLES_FOR_A_CELL
+    )
+    repeated = last.window - last.step - handed_on
+    if not (spectral and last.per_step == 2 and repeated <= _SAMPLES_FOR_A_CELL):
+        handed_on = 0
+    else:
         whole = {"first_width": last.window, "second_width": 0}
         last = last._replace(per_step=1, span=1, cells=last.tile, **whole)
     # `holes` reads up to a vector before the reference's first sample.
@@ -139,7 +146,8 @@ def lay_out(blocks: BlockProblem, counts: Shape, tile: Shape, spectral: bool) ->
         narrow_tolerance=narrow * tolerance,
         half=half,
         transform_roundings=roundings,
-        products=take(2 * half * product_pitch),
+        handed_on=handed_on,
+        products=take((1 + bool(handed_on)) * 2 * half * product_pitch),
         product_pitch=product_pitch,
         most_holes=most_holes,
         near_holes=take(3 * most_holes + 3),

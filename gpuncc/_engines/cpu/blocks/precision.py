@@ -71,6 +71,7 @@ def transforms_in_float32(
     # Runs of up to two vectors of samples are summed apart; see `spectra`.
     lines = plan.channels * maximum(plan.middle.first_width, plan.middle.second_width)
     chain = minimum(width, 4 * LANES) + lines * (width // (2 * LANES) + 1)
+    chain = chain + select(plan.handed_on > 0, 5 * lines, 0)
     error = (plan.transform_roundings + chain) * _ROUNDOFF * ratio.sqrt()
     return error < plan.narrow_tolerance.reinterpret(F64)
 

@@ -127,7 +127,8 @@ class Maps(NamedTuple):
 class BlockLayout(NamedTuple):
     """`carries` says how sums move along the outer axis; see `sweep`. `raw` to `folds` are work
     space for the tables. `least_spread` is the share of a tile's largest energy that is trusted.
-    `half` is half the length of the transforms, or 0. A window and search may have `most_holes`.
+    `half` is half the length of the transforms, or 0. The products of `handed_on` samples pass from
+    each cell to the next; see `spectra`. A window and its search may have `most_holes`.
     """
 
     outer: Axis
@@ -149,6 +150,7 @@ class BlockLayout(NamedTuple):
     narrow_tolerance: Any
     half: Any
     transform_roundings: Any
+    handed_on: Any
     products: Any
     product_pitch: Any
     most_holes: Any

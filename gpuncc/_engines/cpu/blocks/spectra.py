@@ -72,6 +72,7 @@ def column_maker(
     # Each cell takes the precision that it needs, and samples are transformed as they are needed.
     # A spectrum holds the columns from its origin to its edge.
     held = {narrow: [(Variable(0), Variable(0)) for _ in sources] for narrow in (False, True)}
+    latest = {narrow: Variable(-2) for narrow in held}
 
     def make_cell(x: Value, narrow: bool) -> None:
         (start, width), lanes = cell_of(last, x), LANES * (1 + narrow)
@@ -90,7 +91,10 @@ def column_maker(
         starts = tuple(start - origin for origin, _ in held[narrow])
         for y in loop(plan.middle.cells):
             cell, lines = y * last.cells + x, cell_of(plan.middle, y)
-            _correlate(words, memory, cell, lines, (*starts, width), narrow)
+            _correlate(
+                words, memory, cell, lines, (*starts, width), latest[narrow] == x - 1, narrow
+            )
+        latest[narrow].set(x)
 
     def make_columns(stop: Value) -> None:
         for x in loop(made.get(), stop):
@@ -181,15 +185,20 @@ def _correlate(
     cell: Any,
     lines: tuple[Any, Any],
     samples: tuple[Any, Any, Any],
+    follows: Value,
     narrow: bool,
 ) -> None:
-    """Fill the column of one cell. `samples` is its start in each spectrum, and its width."""
+    """Fill the column of one cell. `samples` is its start in each spectrum, and its width.
+
+    If products are `handed_on`, a cell has three parts. Its second is the next cell's first, and is
+    kept in the other of two arrays, for a cell that `follows` in the same precision.
+    """
     plan, lanes = call_of(words).layout, LANES * (1 + narrow)
     lags, maps, pitch = plan.last.lags, plan.maps, plan.product_pitch
-    products, scale = (
-        (memory + plan.products).viewed_as(F32 if narrow else F64),
-        1 / plan.half.to(F64),
-    )
+    start, size = (memory + plan.products).viewed_as(F32 if narrow else F64), 2 * plan.half * pitch
+    (t_start, f_start, width), step, scale = samples, plan.handed_on, 1 / plan.half.to(F64)
+    own = select(step > 0, (cell & 1) * size, 0)
+    products, kept = start + own, start + (size - own)
     # As in `products`, a lag that is left over has its lanes run over the samples. They are
     # summed after the inverse transform, which leaves fewer rows.
     across = lags - (lags % lanes == 1).to(I64)
@@ -200,9 +209,16 @@ def _correlate(
     carried = maps.carried + cell * maps.size - column
 
     for dy in loop(plan.middle.lags):
-        for vectors, start, stop in spans:
-            for dx in loop(start, stop, max(vectors, 1) * lanes):
-                _multiply(plan, memory, products + dx, lines, samples, (dy, dx), vectors)
+        for part in loop(select(follows & (step > 0), 1, 0), select(step > 0, 3, 1)):
+            out, skipped = start + select(part == 1, size - own, own), part * step
+            count = select((part < 2) & (step > 0), step, width - skipped)
+            some = (t_start + skipped, f_start + skipped, count)
+            for vectors, first, stop in spans:
+                for dx in loop(first, stop, max(vectors, 1) * lanes):
+                    _multiply(plan, memory, out + dx, part < 2, lines, some, (dy, dx), vectors)
+        for row in loop(0, select(step > 0, size, 0), pitch):
+            for at in loop(row, row + lags, lanes):
+                products[at] = products.load(at, lanes) + kept.load(at, lanes)
         for dx in loop(0, lags, lanes):
             _transform(words, products + dx, pitch, narrow, True)
         with jit.branch(plan.carries != 0) as ways:
@@ -230,6 +246,7 @@ def _multiply(
     plan: BlockLayout,
     memory: Pointer,
     out: Pointer,
+    afresh: Value,
     lines: tuple[Any, Any],
     samples: tuple[Any, Any, Any],
     lag: tuple[Any, Any],
@@ -237,11 +254,12 @@ def _multiply(
 ) -> None:
     """Σ moved · conj(reference) at each frequency, for `vectors` of lags, or with 0 for one lag.
 
-    A run of at most two vectors of samples is summed in registers, and then added to `out`.
+    A run of at most two vectors of samples is summed in registers, and then added to `out`,
+    unless that starts `afresh`.
     """
     t, f, half, narrow = plan.reference, plan.moved, plan.half, out.kind == F32
     lanes, (t_start, f_start, width) = LANES * (1 + narrow), samples
-    is_first = Variable(width >= 0)
+    is_first = Variable(afresh)
 
     def add_run(a: Pointer, b: Pointer, add_terms: Callable[..., None], *arguments: Any) -> None:
         for k in loop(half):
@@ -263,7 +281,7 @@ def _multiply(
                     total.add(place.load(0, lanes))
             for place, total in totals:
                 place[0] = total
-        is_first.set(width < 0)
+        is_first.set(0)
 
     for c in loop(plan.channels):
         for y in loop(lines[0], lines[0] + lines[1]):

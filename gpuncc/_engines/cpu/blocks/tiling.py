@@ -112,7 +112,8 @@ def work_of(plan: BlockLayout, blocks: BlockProblem) -> BlockWork:
     if plan.half:
         lanes = LANES * (2 if blocks.precision == "float32" else 1)
         vectors = middle.lags * (-(-(last.lags - 1) // lanes) + 2 / lanes)
-        bands, width = outer.tile + plan.carries, max(width, last.tile * last.first_width)
+        own = last.first_width - plan.handed_on
+        bands, width = outer.tile + plan.carries, max(width, last.tile * own)
         products = 1.3 * plan.channels * bands * 4 * plan.half * lines * width * vectors
         calls = bands * middle.cells * last.cells
         strips = plan.channels * bands * (t.slab + plan.moved.slab) / lanes

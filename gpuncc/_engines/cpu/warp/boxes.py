@@ -67,8 +67,8 @@ def cut(
         # Of a line that is read, only the vectors that it does not fill.
         before, after = (select(is_read, x, 0) for x in (insets[-1], insets[-1] + counts[-1]))
         for channel in loop(channels):
-            for span in ((0, before), (after // LANES * LANES, whole_vectors(shape[-1]))):
-                for i in loop(*span, LANES):
+            for low, high in ((0, before), (after // LANES * LANES, whole_vectors(shape[-1]))):
+                for i in loop(low, high, LANES):
                     wide[channel * size + offset_of(line, strides) + i] = nothing
     first = wide + offset_of(insets, strides)
 
