@@ -1,6 +1,7 @@
 """`displacement` against a Python loop of OpenCV's matchTemplate and minMaxLoc.
 
     python -m benchmarks.displacement [--workers N] [--dtype uint8] [--grid half|dense|refine|holes]
+                                      [--mri]
 
 Our time includes the sub-pixel fit and the peak ratio, which the loop leaves out. A dense grid
 covers the top of the images. The loop runs on an even sample of its windows, and the times for one
@@ -24,8 +25,8 @@ from benchmarks.timing import interleaved, print_table, processor
 Image = np.ndarray[Any, Any]
 
 # Window and search, from fine DIC to coarse PIV.
-SIZES = [(16, 4), (16, 8), (21, 10), (27, 14), (32, 8), (32, 16), (48, 12), (64, 16)]
-WIDE_SIZES = [(32, 32), (48, 32), (64, 32)]
+SIZES = [(16, 4), (16, 8), (21, 10), (27, 14), (31, 16), (32, 8), (32, 16), (48, 12), (64, 16)]
+WIDE_SIZES = [(32, 32), (48, 32), (63, 32), (64, 32)]
 TARGETS = {"half": 5, "dense": 20}
 WIDE_TARGET, HOLES_TARGET, MISSING_SHARE = 4, 10, 0.002
 DTYPES = ["uint8", "float32"]
@@ -33,10 +34,15 @@ LOOPED_WINDOWS = 1000
 DENSE_ROWS = 300
 
 
-def image_pair(dtype: str) -> tuple[str, Image, Image]:
+def image_pair(dtype: str, *, mri: bool = False) -> tuple[str, Image, Image]:
     """A speckled specimen before and under load, or without the real data a synthetic one."""
     folder = datasets.real_data()
-    if folder is not None:
+    if mri:
+        if folder is None:
+            raise SystemExit("--mri needs the real data; set GPUNCC_TEST_DATA to its folder")
+        name = "the paper's MRI"
+        pair = [np.loadtxt(folder / f"kaso2018/image{n}.dat") for n in (1, 2)]
+    elif folder is not None:
         name = "DIC Challenge sample 12"
         pair = [gpuncc.read(folder / f"dic_sample12/oht_cfrp_{n:02}.tiff") for n in (0, 3)]
     else:
@@ -130,10 +136,11 @@ def main() -> None:
     parser.add_argument(
         "--grid", choices=[*TARGETS, "refine", "holes"], help="run one kind of table only"
     )
+    parser.add_argument("--mri", action="store_true", help="images with nearly flat regions")
     args = parser.parse_args()
     cv2.setNumThreads(args.workers)
     for dtype in [args.dtype] if args.dtype else DTYPES:
-        name, reference, moved = image_pair(dtype)
+        name, reference, moved = image_pair(dtype, mri=args.mri)
         print(f"\n{processor()}, {args.workers} thread(s), {name}, {reference.shape} {dtype}")
         header = ["window", "search", "step", "windows", "µs each", "OpenCV µs", "ratio", "target"]
         for grid in TARGETS:
