@@ -57,6 +57,11 @@ def stabilize(
         As in `Matcher`. `mask` has a frame's shape, and says which of the reference counts.
         `nan_policy` is "omit" by default.
 
+    Returns
+    -------
+    Stabilized
+        `frames` has the input's shape and dtype, `shift` is (T, ndim), and `score` and `lost` (T,).
+
     Examples
     --------
     >>> import gpuncc

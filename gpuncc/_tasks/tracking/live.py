@@ -82,7 +82,22 @@ class Tracker:
         self.reset(self._settings.start)
 
     def reset(self, start: Any = None) -> None:
-        """Forget the path and all that was learnt. The next frame may have a new shape."""
+        """Forget the path and all that was learnt. The next frame may have a new shape.
+
+        Parameters
+        ----------
+        start : (ndim,) or (*batch, ndim), optional
+            Where the target is in the next frame. The `start` that the tracker was made with is
+            forgotten too.
+
+        Examples
+        --------
+        >>> import gpuncc
+        >>> tracker = gpuncc.Tracker([0, 2, 1], start=1, max_step=1)
+        >>> tracker.reset(start=5)
+        >>> tracker.update([0, 0, 2, 1, 0, 0, 2, 1]).index.tolist()
+        [5]
+        """
         self._start = check_start(start, len(self._settings.template.window))
         self._stream: _LiveStream | None = None
 
@@ -95,6 +110,18 @@ class Tracker:
             Of the same shape in every call. Its memory is free to be used again afterwards.
         frame_mask : bool array, optional
             True where a sample counts.
+
+        Returns
+        -------
+        Match
+            `position` and `index` are (*batch, ndim), and `score` and `found` (*batch).
+
+        Examples
+        --------
+        >>> import gpuncc
+        >>> match = gpuncc.Tracker([0, 2, 1]).update([0, 0, 0, 4, 2, 0])
+        >>> match.index.tolist(), bool(match.found)
+        ([2], True)
         """
         stream, mask = self._stream, self._mask
         if frame_mask is not None:
@@ -112,7 +139,16 @@ class Tracker:
 
     @property
     def shift(self) -> Array:
-        """The last frame's `Track.shift`, as a NumPy array. NaN where the target was not found."""
+        """The last frame's `Track.shift`, as a NumPy array. NaN where the target was not found.
+
+        Examples
+        --------
+        >>> import gpuncc
+        >>> tracker = gpuncc.Tracker([0, 2, 1], start=1, spacing=0.5, subpixel=None)
+        >>> _ = tracker.update([0, 0, 0, 2, 1, 0])
+        >>> tracker.shift.tolist()
+        [0.5]
+        """
         if self._stream is None:
             raise ValueError("a tracker has no shift before its first frame; call update")
         return self._stream.shift() * self._settings.spacing
@@ -152,7 +188,8 @@ class Tracker:
 
 
 # Doctests are looked for by `__module__`.
-__test__ = {"Tracker": Tracker.__doc__}
+__test__ = {name: getattr(Tracker, name).__doc__ for name in ("reset", "update", "shift")}
+__test__["Tracker"] = Tracker.__doc__
 
 
 class _LiveStream:

@@ -67,6 +67,11 @@ def track(
     **options
         As in `Matcher`.
 
+    Returns
+    -------
+    Track
+        `position` and `shift` are (T, ..., ndim), and `score` and `lost` (T, ...).
+
     Examples
     --------
     The middle frame has a perfect decoy at 5, which is more than a step from the path.
