@@ -7,6 +7,7 @@ import argparse
 import os
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import cv2
@@ -163,12 +164,14 @@ def fields(frame: Array) -> Iterator[Corner]:
 
 
 def stand_ins(frame: Array) -> Iterator[Corner]:
-    for name in (name for name in compat.__all__ if name.startswith("TM_")):
-        arguments = frame, cut(frame), getattr(compat, name)
+    levels = np.uint8(255 * (frame - frame.min()) / np.ptp(frame))
+    for name, image in product((x for x in compat.__all__ if x.startswith("TM_")), (frame, levels)):
+        arguments = image, cut(image), getattr(compat, name)
         ours, theirs = (partial(module.matchTemplate, *arguments) for module in (compat, cv2))
         # OpenCV loses its digits in nearly flat windows.
         require(np.median(abs(ours() - theirs())) < 1e-3 * abs(ours()).max(), name)
-        yield Corner(f"`compat.matchTemplate`, {name}, over OpenCV", ours, theirs, 1 / 1.5)
+        title = f"`compat.matchTemplate`, {name}, {image.dtype}, over OpenCV"
+        yield Corner(title, ours, theirs, 1 / 1.5)
 
 
 def require(condition: Any, what: str) -> None:

@@ -68,6 +68,8 @@ def per_axis(name: str, value: Any, ndim: int, *, is_size: bool = False) -> tupl
 
 def lengths(name: str, value: Any, ndim: int, least: int) -> Shape:
     """An argument that counts samples: one integer, or one for each axis."""
+    if type(value) is int and least <= value < 2**53:
+        return (value,) * ndim
     wanted = f"an integer of at least {least}"
     wanted += f", or {ndim} of them, one for each searched axis" * (ndim > 1)
     numbers = host_numbers(name, value, wanted)

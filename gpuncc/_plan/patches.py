@@ -68,7 +68,7 @@ def both(first: Array | None, second: Array | None) -> Array | None:
 
 
 def _missing(source: Source) -> Source:
-    return Source(source.missing, HOST, source.shape, np.dtype(bool))
+    return Source(source.missing, HOST, source.shape, np.dtype(bool), lazy=source.lazy)
 
 
 def _is_within(starts: Indices, lengths: Shape, shape: Shape) -> bool:
@@ -96,6 +96,12 @@ def _inside(place: Place, corners: Indices, shape: Shape, searched: Shape) -> Ar
 def _boxes(source: Source, starts: Indices, lengths: Shape, kept: int) -> Array:
     """(R, *lengths[-kept:]). The source broadcasts along axes that it lacks or has just one of."""
     place, rank, count = source.place, len(source.shape), len(starts)
+    if count == 1 and rank >= kept and place is HOST and not source.reading_copies:
+        # One box within the array is a plain slice, which saves a dozen calls on small arrays.
+        ends = zip(starts[0, -rank:].tolist(), lengths[-rank:], strict=True)
+        box = source.array[tuple(slice(i, i + m if i >= 0 else i) for i, m in ends)]
+        if box.shape == lengths[-rank:]:
+            return box.reshape(1, *lengths[-kept:])
     repeats = np.equal(source.shape, 1)
     own = tuple(np.where(repeats, 1, lengths[len(lengths) - rank :]).tolist())
     starts = np.where(repeats, 0, starts[:, len(lengths) - rank :])
@@ -103,8 +109,7 @@ def _boxes(source: Source, starts: Indices, lengths: Shape, kept: int) -> Array:
     if rank == 0:
         boxes = place.xp.broadcast_to(place.put(source.read()), (count,))
     elif place is HOST and not source.lazy and _is_within(starts, own, source.shape):
-        views = sliding_window_view(source.array, own)
-        boxes = views[tuple(starts[0])][None] if count == 1 else views[tuple(starts.T)]
+        boxes = sliding_window_view(source.array, own)[tuple(starts.T)]
     elif source.lazy or prod(own) >= place.abilities.call_samples:
         boxes = place.full((count, *own), 0, dtype)
         lows, highs = (np.clip(x, 0, source.shape) for x in (starts, starts + own))

@@ -7,6 +7,7 @@ from gpuncc import compat
 from gpuncc.compat import matchTemplate
 from tests.cases import peer_failures
 from tests.compat.definitions import assert_within, hard_pair, opencv
+from tests.engines.cpu.hard_inputs import tiled
 
 cv2 = pytest.importorskip("cv2")
 
@@ -210,3 +211,26 @@ def test_the_portable_engine_gives_the_same_sums(monkeypatch, tm, name):
 def test_a_wide_image_is_joined_from_tiles(rng, tm):
     image = rng.standard_normal((5, 2100)).astype(np.float32) + 100
     assert_right(image, image[1:4, 1020:1029], tm)
+
+
+@pytest.mark.parametrize("tm", [0, 1, 2, 4])
+@pytest.mark.parametrize("dtype", ["float32", "uint8"])
+@pytest.mark.parametrize("seed", range(12))
+def test_dim_and_dark_parts_of_a_bright_image(tm, dtype, seed):
+    """Tiles whose sums need no norms, a few repairs, or float64."""
+    rng = np.random.default_rng(seed)
+    image = rng.uniform(100, 255, (70, 150))
+    image[20:50, 60 : 75 + 25 * (seed % 4)] *= 10.0 ** -(2 + seed % 3)
+    image[30:60, :20] *= seed % 2
+    image = image.astype(dtype)
+    for corner in ((2, 30), (25, 62), (15, 55)):
+        templ = image[corner[0] :, corner[1] :][:12, :13]
+        with tiled((1, 48, 64)):
+            assert_right(image, templ, tm)
+
+
+@pytest.mark.parametrize("tm", [0, 1])
+def test_a_distance_too_large_for_float32_on_the_way(rng, tm):
+    image = rng.uniform(1e38, 3e38, (30, 30)).astype(np.float32)
+    image[3, 4] = np.nan
+    assert_right(image, -image[10:20, 10:21], tm)

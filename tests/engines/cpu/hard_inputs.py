@@ -5,6 +5,7 @@ from unittest import mock
 
 import numpy as np
 
+from gpuncc._engines.cpu import sums
 from gpuncc._engines.cpu.scores import route
 from gpuncc._engines.cpu.scores.kernels.records import Axes
 from gpuncc._match import oneshot
@@ -14,7 +15,8 @@ from tests.cases import Case, hard_frame, noise
 @contextmanager
 def tiled(grid, direct=False):
     forced = mock.patch.object(route, "choose_tiling", return_value=(Axes(*grid), direct))
-    with forced, mock.patch.dict(oneshot._spares, clear=True):
+    fresh_sums = mock.patch.object(sums, "_set_up", sums._set_up.__wrapped__)
+    with forced, mock.patch.dict(oneshot._spares, clear=True), fresh_sums:
         yield
 
 

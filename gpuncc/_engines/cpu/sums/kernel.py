@@ -49,7 +49,20 @@ from gpuncc._engines.cpu.scores.kernels.window import (
     window_products,
     window_work,
 )
-from gpuncc._jit import F32, F64, I64, Pointer, Region, Value, Variable, loop, maximum, select, when
+from gpuncc._jit import (
+    F32,
+    F64,
+    I64,
+    U8,
+    Pointer,
+    Region,
+    Value,
+    Variable,
+    loop,
+    maximum,
+    select,
+    when,
+)
 
 # The shares of the tolerance for a sum's own error, and for that of a norm that divides it. The
 # first leaves room for a complex sum, which is two real ones.
@@ -62,21 +75,27 @@ _FLOAT64_WORK = 2.0
 
 
 class SumsCall(NamedTuple):
-    """It follows the scoring kernel's `Arguments`. All but the flags are float64.
+    """It follows the scoring kernel's `Arguments`.
 
-    The prepared template is (t − c) / `norm`, for the `levels` c of a distance or the means of a
-    product. `values` are t itself, laid out as its taps. `inverse_norm` is 1 / ‖t‖, or 0.
+    The prepared template is (t − c) / norm, for the levels c of a distance or the means of a
+    product. `values` are t itself in float64, laid out as its taps. `facts` are `SumsFacts`, and
+    then each channel's level.
     """
 
     values: Region
-    levels: Region
-    norm: Any
-    inverse_norm: Any
-    gain: Any
+    facts: Region
     is_distance: Any
     is_normalised: Any
     has_whole_levels: Any
     is_float64: Any
+
+
+class SumsFacts(NamedTuple):
+    """float64 numbers. `inverse_norm` is 1 / ‖t‖, or 0."""
+
+    norm: Any
+    inverse_norm: Any
+    gain: Any
 
 
 def sum_tile(variant: Variant, words: Pointer, scratch: Value) -> Value:
@@ -89,9 +108,13 @@ def sum_tile(variant: Variant, words: Pointer, scratch: Value) -> Value:
 
 
 def _call(c: Context) -> SumsCall:
-    call = jit.unpack(SumsCall, c.words, jit.word_count(Arguments))
-    floats = ("norm", "inverse_norm", "gain")
-    return call._replace(**{name: getattr(call, name).reinterpret(F64) for name in floats})
+    return jit.unpack(SumsCall, c.words, jit.word_count(Arguments))
+
+
+def _facts(c: Context) -> SumsFacts:
+    return SumsFacts._make(
+        Pointer.to(_call(c).facts, F64)[k] for k in range(len(SumsFacts._fields))
+    )
 
 
 def _run_task(c: Context, task: Task) -> None:
@@ -143,15 +166,27 @@ def _sum(c: Context, task: Task, tile: Tile, taps: Taps, plain_scale: Value) -> 
     # Masked spreads pass through `work`. Others come last, so that they stay in cache.
     spreads = _norms(c, task, tile, taps) if c.variant.masked else None
     error_for = fill_numerators(c, size, tile, taps, is_fused)
-    spreads = spreads or _norms(c, task, tile, taps)
-    errors = error_for(spreads.energy), spread_error(spreads.error)
+    is_done = Variable(jit.constant(0, I64) > 0)
+    with when((c.settings.demean == 0) & (_call(c).is_distance == 0) & (tile.set_apart == 0)):
+        loudest = tile.deviation * tile.deviation * g.channels * c.window_size()
+        is_done.set(_write_large_products(c, task, tile.scale, error_for(loudest)) > 0)
+    with when(~is_done):
+        spreads = spreads or _norms(c, task, tile, taps)
+        errors = error_for(spreads.energy), spread_error(spreads.error)
+        _write_and_repair(c, task, tile, plain_scale, errors)
+
+
+def _write_and_repair(
+    c: Context, task: Task, tile: Tile, plain_scale: Value, errors: tuple[Value, Value]
+) -> None:
+    size, taps = task.size, taps_of(c, jit.constant(0, I64))
     with jit.branch(_call(c).is_distance > 0) as (distances, products):
-        with distances, when(_write_distances(c, task, tile.scale, plain_scale, *errors)):
+        with distances, when(_write_distances(c, task, tile.scale, plain_scale, *errors) > 0):
             load_tile(c, size, task.source)
             for work, z, y, x in _doubts(c, task, tile):
                 _store(c, task, z, y, x, _exact_distance(c, c.row(z, y) + x, taps))
                 work.add(window_work(c))
-        with products, when(_write_products(c, task, tile.scale, *errors)):
+        with products, when(_write_products(c, task, tile.scale, *errors) > 0):
             for work, z, y, x in _doubts(c, task, tile):
                 value = _repaired_product(c, size, tile.scale, errors[1], Axes(z, y, x), work)
                 _store(c, task, z, y, x, value)
@@ -181,7 +216,7 @@ def _move_to_levels(c: Context, size: Axes) -> Value:
     """Returns the largest magnitude that is left."""
     largest = Variable(c.vector(0))
     for channel in loop(c.geometry.channels):
-        level = Pointer.to(_call(c).levels, F64)[channel].to(c.real)
+        level = Pointer.to(_call(c).facts, F64)[len(SumsFacts._fields) + channel].to(c.real)
         for z, y in c.sample_rows(size):
             row = c.samples + (channel * c.geometry.plane + c.row(z, y))
             for x, inside in c.vectors(size.x):
@@ -190,26 +225,45 @@ def _move_to_levels(c: Context, size: Axes) -> Value:
     return largest.reduce(maximum)
 
 
+@jit.subroutine(results=1)
+def _write_large_products(c: Context, task: Task, scale: Value, error: Value) -> Value:
+    """Returns 1 if all the numerators are far above their `error`, as in most positive images.
+
+    No window's norm is then needed, since none is less than its numerator.
+    """
+    facts, least = _facts(c), Variable(c.vector(inf))
+    limit, factor = (error / _tolerance(c, _SUM_SHARE) + error).to(c.real), facts.norm / scale
+    for z, y, count in c.window_rows(task.size):
+        with when((least <= limit).bits() == 0):
+            for x, inside in c.vectors(count):
+                numerator = _numerators_at(c, z, y, x)
+                least.set(select(inside, jit.minimum(abs(numerator), least), least))
+                _store(c, task, z, y, x, _product(numerator, factor, facts), inside)
+    return (least <= limit).bits() == 0
+
+
+@jit.subroutine(results=1)
 def _write_products(c: Context, task: Task, scale: Value, error: Value, spread: Value) -> Value:
-    """`error` and `spread` bound those of numerators and spreads. Returns whether it has doubts."""
-    call, doubts = _call(c), Variable(0)
+    """`error` and `spread` bound those of numerators and spreads. Returns 1 if it has doubts."""
+    facts, doubts = _facts(c), Variable(0)
     # A spread that is known to a part in a hundred is enough to judge by.
     limit = jit.minimum(_tolerance(c, _SUM_SHARE) / error, 0.1 / spread.sqrt())
-    limit, factor = select(call.norm > 0, limit, inf).to(c.real), call.norm / scale
+    limit, factor = select(facts.norm > 0, limit, inf).to(c.real), facts.norm / scale
     for z, y, count in c.window_rows(task.size):
         for x, inside in c.vectors(count):
             numerator, inverse = _vectors_at(c, z, y, x)
-            _store(c, task, z, y, x, _gained(c, numerator.to(F64) * factor), inside)
+            _store(c, task, z, y, x, _product(numerator, factor, facts), inside)
             _doubt(c, c.row(z, y) + x, inside & (inverse > limit), doubts)
-    return doubts > 0
+    return doubts
 
 
+@jit.subroutine(results=1)
 def _write_distances(
     c: Context, task: Task, scale: Value, plain_scale: Value, error: Value, spread: Value
 ) -> Value:
     """As `_write_products`. The norms that divide them were found at `plain_scale`."""
-    call, doubts, unit = _call(c), Variable(0), 1 / scale
-    own, factor = call.norm * call.norm, 2 * call.norm * unit
+    call, facts, doubts, unit = _call(c), _facts(c), Variable(0), 1 / scale
+    own, factor = facts.norm * facts.norm, 2 * facts.norm * unit
     share = 1 / _tolerance(c, _SUM_SHARE)
     least, cancelled = (factor * error + spread * unit * unit) * share, _SQUARE_ERROR[c.real.bits]
     for z, y, count in c.window_rows(task.size):
@@ -223,20 +277,28 @@ def _write_distances(
                 with normalised:
                     row = out_row(c, task.out, z, y).viewed_as(F32)
                     kept = row.load_first(x, c.lanes, count - x)
-                    value.set(_ratio(c, value, kept.to(F64) * plain_scale))
+                    value.set(_ratio(c, value, kept.to(F64) * plain_scale, facts))
                     doubtful.set(doubtful | (kept < 0))
                 with plain:
-                    value.set(_gained(c, value))
+                    value.set(value * facts.gain * facts.gain)
             _store(c, task, z, y, x, value, inside)
             _doubt(c, c.row(z, y) + x, inside & doubtful, doubts)
-    return doubts > 0
+    return doubts
 
 
 def _vectors_at(c: Context, z: Value, y: Value, x: Value) -> tuple[Value, Value]:
     """Numerators, which are 0 or NaN where their inverse norms are, and those."""
     inverse = c.inverse.load(c.row(z, y) + x, c.lanes)
+    return select(inverse > 0, _numerators_at(c, z, y, x), inverse), inverse
+
+
+def _numerators_at(c: Context, z: Value, y: Value, x: Value) -> Value:
     numerators(c, z, y + 2, x)[0].prefetch(0)
-    return select(inverse > 0, numerators(c, z, y, x)[0].load(0, c.lanes), inverse), inverse
+    return numerators(c, z, y, x)[0].load(0, c.lanes)
+
+
+def _product(numerator: Value, factor: Value, facts: SumsFacts) -> Value:
+    return numerator.to(F64) * factor * facts.gain * facts.gain
 
 
 def _doubt(c: Context, at: Value, flags: Value, doubts: Variable) -> None:
@@ -277,7 +339,8 @@ def _repaired_product(
         numerator.set(_exact_numerator(c, corner, box, taps))
     depth, height, width = (stop - start for start, stop in zip(*box, strict=True))
     work.add(cost * (g.channels * depth * height * maximum(width, c.lanes)) + WORK_PER_WINDOW)
-    return _gained(c, numerator * _call(c).norm)
+    facts = _facts(c)
+    return _product(numerator, facts.norm, facts)
 
 
 def _exact_numerator(c: Context, corner: Value, box: Span, taps: Taps) -> Value:
@@ -304,18 +367,13 @@ def _exact_distance(c: Context, corner: Value, taps: Taps) -> Value:
             d = f - values.load(at.tap, lanes)
             distance.add(at.weighted(d) * d)
             energy.add(at.weighted(f) * f)
-    value, norm = distance.sum(), energy.sum().sqrt()
-    ratio = _ratio(c, value, select(norm > 0, 1 / norm, 0.0))
-    return select(call.is_normalised > 0, ratio, _gained(c, value))
+    value, norm, facts = distance.sum(), energy.sum().sqrt(), _facts(c)
+    ratio = _ratio(c, value, select(norm > 0, 1 / norm, 0.0), facts)
+    return select(call.is_normalised > 0, ratio, value * facts.gain * facts.gain)
 
 
-def _gained(c: Context, value: Value) -> Value:
-    gain = _call(c).gain
-    return value * gain * gain
-
-
-def _ratio(c: Context, distance: Value, inverse_norm: Value) -> Value:
-    own = _call(c).inverse_norm
+def _ratio(c: Context, distance: Value, inverse_norm: Value, facts: SumsFacts) -> Value:
+    own = facts.inverse_norm
     ratio, has_none = distance * inverse_norm * own, (inverse_norm == 0) | (own == 0)
     ratio = ratio if c.variant.masked else jit.minimum(1.0, ratio)
     return select(has_none & (distance == distance), 1.0, ratio)
@@ -336,4 +394,5 @@ def _store(
                 if flags is None:
                     row[x] = sums
                 else:
+                    (row.viewed_as(U8) + 2 * c.call.out_strides.y).viewed_as(kind).prefetch(x)
                     row.store_where(x, sums, flags)
