@@ -61,6 +61,8 @@ class Source:
                     f"this {type(self.array).__name__} says that it holds plain {self.dtype}, but "
                     f"a part of it is {'masked ' * is_hidden}{piece.dtype}; read it into one array"
                 )
+            if isinstance(self.missing, LazyMask):
+                self.missing.note(index, piece)
             piece = np.asarray(np.ma.getdata(piece), self.dtype)
         dtype = readable_dtype(self.dtype)
         if dtype is self.dtype:
@@ -81,11 +83,25 @@ class Source:
 class LazyMask:
     """Where the slices of a lazy stack are masked, or hold one of its `fills`."""
 
+    dtype = np.dtype(bool)
+
     def __init__(self, stack: Any, fills: list[float]) -> None:
         self._stack, self._fills, self.shape = stack, fills, tuple(stack.shape)
+        self.ndim = len(self.shape)
+        self._noted: tuple[Any, Array] = None, None
+
+    def note(self, index: tuple[slice, ...], piece: Array) -> None:
+        """Keep the flags of a slice that has just been read, since they are asked for next."""
+        self._noted = index, self._flags(piece)
 
     def __getitem__(self, index: Any) -> Array:
-        piece = _computed(self._stack[index])
+        (noted, flags), self._noted = self._noted, (None, None)
+        box = index if isinstance(index, tuple) else (index,)
+        if box[: -1 if box and box[-1] is ... else None] == noted:
+            return flags
+        return self._flags(_computed(self._stack[index]))
+
+    def _flags(self, piece: Array) -> Array:
         return np.ma.getmaskarray(piece) | np.isin(np.ma.getdata(piece), self._fills)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:

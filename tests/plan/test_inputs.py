@@ -211,6 +211,24 @@ def test_a_stack_on_disk_is_read_a_chunk_at_a_time(rng, tmp_path, monkeypatch, k
     np.testing.assert_array_equal(match.index, gpuncc.Matcher(template).locate(frames).index)
 
 
+def test_a_stack_with_a_fill_value_is_read_once(rng, tmp_path, monkeypatch):
+    frames, sizes = noise(rng, (30, 100, 100)), []
+    frames[:, 40:44, 50:60] = -999
+    template, stack = frames[0, 8:20, 9:21], on_disk("HDF5", tmp_path, frames)
+    stack.attrs["_FillValue"], read = -999, type(stack).__getitem__
+    monkeypatch.setattr(
+        type(stack), "__getitem__", lambda *a: sizes.append(read(*a).size) or read(*a)
+    )
+    scores = gpuncc.ncc(stack, template, max_memory=2**22)
+    assert len(sizes) > 1
+    assert sum(sizes) == frames.size
+    assert_keeps_promise(scores[-2:], oracle(frames[-2:], template, frame_mask=frames[-2:] != -999))
+    sizes.clear()
+    match = gpuncc.Matcher(template).locate(stack, subpixel="refine")
+    assert match.index[0].tolist() == [8, 9]
+    assert sum(sizes) < 1.5 * frames.size
+
+
 @pytest.mark.parametrize("kind", STORES)
 def test_every_array_can_be_on_disk(rng, tmp_path, frames, template, kind):
     arrays = {"frames": frames.astype(">f4"), "template": template, "mask": np.tri(6, 7)}

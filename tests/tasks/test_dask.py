@@ -340,3 +340,14 @@ def test_a_worker_killed_part_way_changes_nothing(client, rng, tmp_path):
     assert len(before & set(client.run(os.getpid).values())) == 1
     assert_keeps_promise(scores, matcher.scores(frames))
     assert_same_match(match, matcher.locate(frames))
+
+
+def test_the_fill_value_of_a_frame_mask_on_disk_does_not_count(rng, tmp_path):
+    frames, keep = noise(rng, (2, 30, 30)), np.ones((30, 30), np.uint8)
+    keep[10:15, 10:15] = 255
+    with pytest.importorskip("h5py").File(tmp_path / "mask.h5", "w") as file:
+        stored = file.create_dataset("mask", data=keep)
+        stored.attrs["_FillValue"] = 255
+        lazy = gpuncc.ncc(da.from_array(frames, 20), frames[0, :7, :7], frame_mask=stored)
+        scores = lazy.compute()
+    assert_keeps_promise(scores, gpuncc.ncc(frames, frames[0, :7, :7], frame_mask=keep == 1))

@@ -122,7 +122,11 @@ def _as_dask(frame_mask: Any) -> da.Array:
         return frame_mask
     source = adopt(frame_mask, "frame_mask")
     if source.lazy:
-        return da.from_array(source.array)
+        mask = da.from_array(source.array)
+        if source.missing is None:
+            return mask
+        meta = np.empty((0,) * mask.ndim, bool)
+        return da.where(da.from_array(source.missing, mask.chunks, name=False, meta=meta), 0, mask)
     mask = source.place.to_host(source.array)
     return da.from_array(mask if source.missing is None else np.where(source.missing, False, mask))
 
