@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuncc._backend import HOST, Array, Shape
 from gpuncc._engines.interface.scores import TOLERANCE
-from gpuncc._match.find.summits import summit_peaks
+from gpuncc._match.find.plateaus import plateau_peaks
 from gpuncc._match.find.suppress import survivors
 from gpuncc._math.local_peaks import Candidates
 from gpuncc._math.peaks import fitted, middle_score, unravel
@@ -77,7 +77,7 @@ def _peaks_of_whole_maps(job: Job, frames: Frames, threshold: float) -> Iterator
             whole = np.isin(found.map_number, layout.map_numbers(box))
             tiles, found = [found.rows(~whole)], found.rows(whole)
         if len(found.map_number):
-            yield summit_peaks(found, layout.map_shape, tolerance)
+            yield plateau_peaks(found, layout.map_shape, tolerance)
 
 
 def ranked(parts: list[Matches], most: int | None) -> tuple[Array, Array, Array, Array]:

@@ -1,8 +1,8 @@
 """Local peaks that do not depend on rounding, or on where a map was cut into tiles.
 
-Two tiles may disagree about a window by twice the accuracy promise, and a plateau is level only to
+Two tiles may disagree about a window by twice the accuracy promise, and level scores are so only to
 that accuracy. So each tile reports its *candidates*, the windows that no neighbour clearly beats.
-Candidates that touch form a *summit*, which is one peak.
+Candidates that touch form a *plateau*, which is one peak.
 """
 
 from math import prod
@@ -17,8 +17,8 @@ from gpuncc._math.peaks import middle_score
 _USUAL_SHARE = 0.02
 
 
-def summit_peaks(found: Candidates, map_shape: Shape, tolerance: float) -> Candidates:
-    """One row for each summit of some whole maps."""
+def plateau_peaks(found: Candidates, map_shape: Shape, tolerance: float) -> Candidates:
+    """One row for each plateau of some whole maps."""
     # No tile takes a window this far below its neighbour for a candidate, so most stand alone.
     floor = middle_score(found.around)[:, None] - 6 * tolerance
     crowded = (found.around >= floor).sum(axis=1) > 1
@@ -35,16 +35,16 @@ def _tops(found: Candidates, map_shape: Shape, tolerance: float) -> Candidates:
     keys = found.map_number * prod(spaced) + found.window @ strides
     order = np.argsort(keys)
     found, keys = found.rows(order), keys[order]
-    score, summit = middle_score(found.around), _summit_numbers(keys, strides)
+    score, plateau = middle_score(found.around), _plateau_numbers(keys, strides)
 
     top = np.full(len(keys), -np.inf, score.dtype)
-    np.maximum.at(top, summit, score)
+    np.maximum.at(top, plateau, score)
     # A gentle slope has candidates too, but from its top the way up leaves them.
     _, stays = _rows_of(keys, keys + _steps_uphill(found.around, strides))
     is_peak = np.zeros(len(keys), bool)
-    is_peak[summit[stays & (score == top[summit])]] = True
-    level = np.flatnonzero(is_peak[summit] & (score >= top[summit] - _USUAL_SHARE * tolerance))
-    return found.rows(np.sort(level[np.unique(summit[level], return_index=True)[1]]))
+    is_peak[plateau[stays & (score == top[plateau])]] = True
+    level = np.flatnonzero(is_peak[plateau] & (score >= top[plateau] - _USUAL_SHARE * tolerance))
+    return found.rows(np.sort(level[np.unique(plateau[level], return_index=True)[1]]))
 
 
 def _steps_uphill(around: Array, strides: Array) -> Array:
@@ -60,15 +60,15 @@ def _rows_of(keys: Array, wanted: Array) -> tuple[Array, Array]:
     return rows, keys[rows] == wanted
 
 
-def _summit_numbers(keys: Array, strides: Array) -> Array:
-    """For each row, the first row of its summit."""
+def _plateau_numbers(keys: Array, strides: Array) -> Array:
+    """For each row, the first row of its plateau."""
     steps = neighbour_steps(len(strides)) @ strides
     rows, there = _rows_of(keys, keys[:, None] + steps[steps > 0])
-    links, summit = np.stack([np.nonzero(there)[0], rows[there]]), np.arange(len(keys))
+    links, plateau = np.stack([np.nonzero(there)[0], rows[there]]), np.arange(len(keys))
     # SciPy's connected_components takes as long to set up as a whole search of a small frame.
     while (links[0] != links[1]).any():
-        np.minimum.at(summit, links.max(axis=0), links.min(axis=0))
-        while (summit != (summit := summit[summit])).any():
+        np.minimum.at(plateau, links.max(axis=0), links.min(axis=0))
+        while (plateau != (plateau := plateau[plateau])).any():
             pass
-        links = summit[links]
-    return summit
+        links = plateau[links]
+    return plateau
