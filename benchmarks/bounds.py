@@ -62,7 +62,7 @@ def share_of_bound(tile: Array, template: Array) -> float | None:
     if np.ptp(template) == 0:
         return None
     with mock.patch.object(route, "choose_tiling", return_value=(Axes(1, *tile.shape), False)):
-        scores = gpuncc.ncc(tile, template)
+        scores = gpuncc.Matcher(template).scores(tile)
     centred, unit = (x - x.mean() for x in (tile.astype(float), template.astype(float)))
     exact = negacyclic(centred, unit / np.linalg.norm(unit))
     valid, box = tuple(map(slice, scores.shape)), np.ones(template.shape)

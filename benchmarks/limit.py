@@ -56,7 +56,7 @@ def least_operations(workload: Workload) -> tuple[float, Array]:
     """Vector operations in the butterflies of the tiling that has fewest, and the scores."""
     frames, template, options = workload[:3]
     with mock.patch.object(route, "choose_tiling", wraps=tiling.choose_tiling) as spy:
-        scores = gpuncc.ncc(frames, template, workers=1, **options)
+        scores = gpuncc.Matcher(template, workers=1, **options).scores(frames)
     work = spy.call_args_list[0].args[0]
     _, _, terms = tiling.candidates(work._replace(taps=0, filters=0, frames=1))
     windows = np.prod(np.subtract(work.shape, work.window) + 1)

@@ -53,7 +53,7 @@ def workloads(first: int, count: int) -> Iterator[Workload]:
 def trial(workload: Workload) -> Trial:
     frames, template, options = workload[:3]
     with mock.patch.object(route, "choose_tiling", wraps=tiling.choose_tiling) as spy:
-        out = gpuncc.ncc(frames, template, workers=1, **options)
+        out = gpuncc.Matcher(template, workers=1, **options).scores(frames)
     expected = out.copy()
     grids, direct, terms = tiling.candidates(spy.call_args_list[0].args[0])
     times = np.dot(tiling.NANOSECONDS, terms)
