@@ -9,6 +9,8 @@ from functools import cache
 from pathlib import Path
 
 _ROOT = Path(__file__).parents[1]
+# No kernel imports from these folders, which hold over half the files.
+_SKIPPED = {"__pycache__", "_cli", "_match", "_read", "_tasks", "compat", "cuda", "plot"}
 _IMPORT = re.compile(r"^ *from (gpuncc[\w.]*) import (\([^)]*\)|.*)", re.M)
 
 
@@ -20,7 +22,7 @@ def _stamp(path: str | Path) -> tuple[int, int, int]:
 def _stamps() -> dict[str, tuple[int, int, int]]:
     found = {}
     for folder, folders, names in os.walk(_ROOT):
-        folders[:] = [name for name in folders if name != "__pycache__"]
+        folders[:] = [name for name in folders if name not in _SKIPPED]
         for path in (os.path.join(folder, name) for name in names):
             with suppress(OSError):
                 found[path] = _stamp(path)

@@ -2,21 +2,24 @@
 
 from dataclasses import asdict, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from gpuncc._backend import Array
-from gpuncc._engines.interface.options import Subpixel
-from gpuncc._match.coarse import CoarseSearch
+from gpuncc._engines.interface.options import Options, Subpixel
 from gpuncc._match.find import FindOptions, find_peaks
 from gpuncc._match.jobs import Jobs
 from gpuncc._match.subpixel import refined
 from gpuncc._math.peaks import Peaks
 from gpuncc._plan.frames import Frames
 from gpuncc._plan.options import parse_options
-from gpuncc._plan.template import as_given, prepare_template
+from gpuncc._plan.out import ResultMemory
+from gpuncc._plan.template import Template, as_given, prepare_template
 from gpuncc._records import Match, Matches
+
+if TYPE_CHECKING:
+    from gpuncc._match.coarse import CoarseSearch
 
 _PICKLE_FORMAT = 1
 
@@ -24,9 +27,13 @@ _PICKLE_FORMAT = 1
 class Search(Jobs):
     """Unless it is `exhaustive`, a search for peaks first rules out windows on a reduced frame."""
 
+    def __init__(self, template: Template, options: Options) -> None:
+        super().__init__(template, options)
+        self._memory = ResultMemory() if options.max_memory is None else None
+
     def scores(self, frames: Frames, out: Any = None) -> Array:
         with frames.samples.place.active():
-            scores = self.job(frames, self.options.part).scores(frames, out)
+            scores = self.job(frames, self.options.part).scores(frames, out, self._memory)
             return frames.samples.restore(scores) if out is None else out
 
     def locate(self, frames: Frames, subpixel: Subpixel, exhaustive: bool = True) -> Match:
@@ -62,7 +69,9 @@ class Search(Jobs):
             return Matches(*map(frames.samples.restore, (position, index, score, batch)))
 
     @cached_property
-    def _coarse(self) -> CoarseSearch:
+    def _coarse(self) -> "CoarseSearch":
+        from gpuncc._match.coarse import CoarseSearch
+
         return CoarseSearch(self.template, self.options)
 
     def state(self) -> dict[str, Any]:

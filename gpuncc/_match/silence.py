@@ -19,8 +19,7 @@ def explain_scores(result: Any, frames: Frames, template: Template, options: Opt
     source = adopt(result, "scores")
     if source.lazy or source.place.abilities.queues_work or 0 in source.shape:
         return
-    first = source.array.item(0)
-    if first != first and template.broken is None and np.isnan(source.array).all():
+    if template.broken is None and np.isnan(source.array.item(0)) and np.isnan(source.array).all():
         warn_caller(f"no window has a score, since each {_cause(frames, options)}")
 
 

@@ -23,16 +23,16 @@ from gpuncc._math.peaks import Peaks
 from gpuncc._plan.chunks import Chunker
 from gpuncc._plan.frames import Frames, Reader
 from gpuncc._plan.layout import Box
-from gpuncc._plan.out import checked_out, is_plain
+from gpuncc._plan.out import ResultMemory, checked_out, is_plain
 from gpuncc._plan.template import Template
 
 # The spectra of a template for a tile that fills the level 2 cache, in float64 and a few channels.
 _KEPT_BYTES = 2**22
 
-_outlines = Cache(64, 0)
+_job_shapes = Cache(64, 0)
 
 
-class Outline(NamedTuple):
+class JobShape(NamedTuple):
     """What follows from shapes, dtypes and options alone, and so serves any template."""
 
     reader: Reader
@@ -57,8 +57,8 @@ class Job:
         self, frames: Frames, template: Template, options: Options, part: str, cache: Cache
     ) -> None:
         self.place = frames.samples.place
-        outline = _outline(frames, template, options)
-        self._reader = outline.reader
+        shared = _job_shape(frames, template, options)
+        self._reader = shared.reader
         self.layout, self.before = self._reader.layout, self._reader.before
         if not self.place.has_float64():
             raise TypeError(f"frames is on {self.place.name}, which has no float64; move it")
@@ -73,14 +73,14 @@ class Job:
             broken=broken,
             place=place,
             options=options,
-            frame_dtype=outline.frame_dtype,
-            precision=outline.precision,
-            is_complex=outline.is_complex,
+            frame_dtype=shared.frame_dtype,
+            precision=shared.precision,
+            is_complex=shared.is_complex,
             part=part,
             has_missing=self._reader.has_missing,
             workers=options.workers or usable_cores(),
             cache=cache,
-            arrangement=outline.arrangement,
+            arrangement=shared.arrangement,
             budget=scratch_budget(place, options.max_memory),
         )
         # Jobs on a GPU's frames are one to a stream. This one may be called from any.
@@ -116,7 +116,7 @@ class Job:
                 found = Candidates(numbers[found.map_number], found.window + origin, *found[2:])
             yield box, found
 
-    def scores(self, frames: Frames, out: Any = None) -> Array:
+    def scores(self, frames: Frames, out: Any = None, memory: ResultMemory | None = None) -> Array:
         """All the maps, (*batch, *map), in `out` if it is given."""
         place, layout = self.place, self.layout
         shape, dtype = layout.batch + layout.map_shape, self._score_dtype
@@ -124,7 +124,9 @@ class Job:
             size = prod(shape) * dtype.itemsize
             remedy = "use locate or find, or pass a memory map as out"
             require_room(place, size, f"a result of shape {shape}", remedy)
-            result = place.empty(shape, place.dtype(dtype))
+            result = (memory if memory and place is HOST else place).empty(
+                shape, place.dtype(dtype)
+            )
         else:
             target = checked_out(out, shape, dtype, frames.samples)
             result = target.array
@@ -282,14 +284,14 @@ class Job:
         return arrays
 
 
-def _outline(frames: Frames, template: Template, options: Options) -> Outline:
+def _job_shape(frames: Frames, template: Template, options: Options) -> JobShape:
     is_new = False
 
-    def draw() -> Outline:
+    def work_out() -> JobShape:
         nonlocal is_new
         reader, dtypes = Reader(frames, template, options), (frames.samples.dtype, template.dtype)
         layout, is_new = reader.layout, True
-        return Outline(
+        return JobShape(
             reader=reader,
             frame_dtype=readable_dtype(frames.samples.dtype),
             precision=working_precision(options, *dtypes),
@@ -298,10 +300,10 @@ def _outline(frames: Frames, template: Template, options: Options) -> Outline:
         )
 
     kind = template.batch, template.channels, template.window, template.dtype
-    outline = _outlines.get((frames.signature[1:], kind, options), draw)
-    if outline.reader.doubt and not is_new:
-        warn_caller(outline.reader.doubt)
-    return outline
+    shared = _job_shapes.get((frames.signature[1:], kind, options), work_out)
+    if shared.reader.doubt and not is_new:
+        warn_caller(shared.reader.doubt)
+    return shared
 
 
 def _refuse_long_doubles(place: Place, **dtypes: np.dtype[Any]) -> None:

@@ -185,14 +185,14 @@ class Layout:
 
 
 def fit_size(
-    whole: Size, window: Shape, cost: Callable[[Size], int], budget: int, ample: int
+    whole: Size, window: Shape, cost: Callable[[Size], int], budget: int, max_chunk_bytes: int
 ) -> Size:
-    """The largest chunk whose `cost` is within `budget`, and within `ample` if that wastes nothing.
+    """The largest chunk whose `cost` is within `budget`, and `max_chunk_bytes` if that is no waste.
 
     Fewer frames waste nothing. Smaller tiles repeat the samples at their edges, which is cheap
     while a tile is many windows long. A split bank repeats the transforms of the frames.
     """
-    limit = min(budget, ample)
+    limit = min(budget, max_chunk_bytes)
     if cost(whole) <= limit:
         return whole
     size = whole

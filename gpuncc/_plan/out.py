@@ -1,10 +1,43 @@
 """The array that receives a caller's maps."""
 
+import weakref
+from collections import deque
+from math import prod
 from typing import Any
 
 import numpy as np
 
-from gpuncc._backend import HOST, Shape, Source, adopt
+from gpuncc._backend import HOST, Array, Shape, Source, adopt
+
+# From the first size on, glibc maps fresh pages for each array, and the system's clearing of them
+# takes an eighth of a search's time. The second limits what a matcher may hold idle.
+_RECYCLED_BYTES = range(2**25, 2**27 + 1)
+
+
+class ResultMemory:
+    """Host memory for results. That of the latest large one to be dropped serves the next."""
+
+    def __init__(self) -> None:
+        self._idle: deque[Array] = deque(maxlen=1)
+
+    def empty(self, shape: Shape, dtype: np.dtype[Any]) -> Array:
+        if (size := prod(shape) * dtype.itemsize) not in _RECYCLED_BYTES:
+            return np.empty(shape, dtype)
+        try:
+            block = self._idle.pop()
+        except IndexError:
+            block = None
+        if block is None or block.size != size:
+            block = np.empty(size, np.uint8)
+        # Every view refers to this array and not to the block, since a memoryview parts the two.
+        lent = np.frombuffer(block.data, dtype)
+        weakref.finalize(lent, _hand_back, weakref.ref(self._idle), block)
+        return lent.reshape(shape)
+
+
+def _hand_back(owner: "weakref.ref[deque[Array]]", block: Array) -> None:
+    if (idle := owner()) is not None:
+        idle.append(block)
 
 
 def is_plain(array: Any) -> bool:

@@ -175,3 +175,37 @@ def test_a_dropped_matcher_frees_its_spectra_without_the_collector(rng):
         assert prepared() is None
     finally:
         gc.enable()
+
+
+def test_a_large_result_takes_the_memory_of_a_dropped_one_only(rng, monkeypatch):
+    monkeypatch.setattr("gpuncc._plan.out._RECYCLED_BYTES", range(1000, 2**20))
+    frames, template = noise(rng, (4, 60, 60)), noise(rng, (11, 11))
+    matcher = gpuncc.Matcher(template)
+    view = memoryview(matcher.scores(frames[0])[5:].T.view(np.int32))
+    first, held = np.asarray(view).ctypes.data - 5 * 50 * 4, view.tobytes()
+    second = matcher.scores(frames[1])
+    assert view.tobytes() == held
+    del view
+    decoy = np.empty(50 * 50, np.float32)  # would take that memory, had it been freed
+    third, fourth = matcher.scores(frames[2]), matcher.scores(frames[3])
+    assert third.ctypes.data == first != decoy.ctypes.data
+    assert_keeps_promise(np.stack([second, third, fourth]), oracle(frames[1:], template))
+
+
+@pytest.mark.parametrize("max_memory", [None, 2**24])
+def test_a_dropped_result_is_kept_only_by_a_live_matcher_with_no_limit(
+    rng, monkeypatch, max_memory
+):
+    monkeypatch.setattr("gpuncc._plan.out._RECYCLED_BYTES", range(1000, 2**30))
+    frames = noise(rng, (20, 200, 200))
+    matcher = gpuncc.Matcher(frames[0, :11, :11], max_memory=max_memory, workers=1)
+    matcher.locate(frames)
+    tracemalloc.start()
+    results = [matcher.scores(frames) for _ in range(3)]
+    size = results[0].nbytes
+    del results[1:]
+    kept = tracemalloc.get_traced_memory()[0] // size
+    del matcher
+    left = tracemalloc.get_traced_memory()[0] // size
+    tracemalloc.stop()
+    assert (kept, left) == (2 if max_memory is None else 1, 1)

@@ -79,7 +79,7 @@ class Plan:
         is_graded = weights is not None and bool(((weights > 0) & (weights < 1)).any())
         layout = _lay_out(
             variant,
-            route[:5],
+            route,
             templates.shape,
             0 if weights is None else len(weights),
             is_graded,
@@ -128,17 +128,18 @@ class Plan:
 @lru_cache(maxsize=16)
 def _lay_out(
     variant: Variant,
-    tiling: tuple[Any, ...],
+    route: Route,
     templates: Shape,
     masks: int,
     is_graded: bool,
     kind: tuple[bool, str, str, int],
     options: Options,
 ) -> FilterLayout:
-    (grid, four_step, direct, _, stores), (is_complex, part, precision, workers) = tiling, kind
-    stores, direct = stores or variant.holes, direct and not variant.holes
+    is_complex, part, precision, workers = kind
+    stores, direct = route.stores or variant.holes, route.direct and not variant.holes
     count, channels = prod(templates[:2]), templates[2] * (1 + is_complex)
-    buffers = tile_buffers(variant, grid, four_step, three_axes(templates[3:], 1), channels, stores)
+    window = three_axes(templates[3:], 1)
+    buffers = tile_buffers(variant, route.grid, route.four_step, window, channels, stores)
     g, dtype = buffers.geometry, np.dtype(variant.work)
     first_mask = count * variant.parts * channels
     first_squares = first_mask + masks * (1 + is_graded)
@@ -191,7 +192,7 @@ def exact_precisions(values: Array) -> tuple[str, ...]:
 
 @cache
 def _safe_casts(dtype: np.dtype[Any]) -> tuple[str, ...]:
-    return tuple(name for name in TOLERANCE if np.can_cast(dtype.type(0).real.dtype, name))
+    return tuple(x for x in ("float32", "float64") if np.can_cast(dtype.type(0).real.dtype, x))
 
 
 def _copy_channels(problem: Problem, variant: Variant, templates: Array, taps: Array) -> None:
