@@ -27,11 +27,10 @@ class FindOptions(NamedTuple):
 
     @staticmethod
     def parse(threshold: Any, min_distance: Any, max_matches: Any, window: Shape) -> "FindOptions":
-        if min_distance is None:
-            min_distance = [m / 2 for m in window]
+        half = tuple(m / 2 for m in window)
         return FindOptions(
             check_number("threshold", threshold, -1, 1),
-            per_axis("min_distance", min_distance, len(window)),
+            half if min_distance is None else per_axis("min_distance", min_distance, len(window)),
             None if max_matches is None else check_integer("max_matches", max_matches, 1),
         )
 
@@ -47,10 +46,11 @@ def find_peaks(job: Job, frames: Frames, wanted: FindOptions) -> tuple[Array, Ar
     reach = wanted.reach(layout.map_shape)
     parts: list[Matches] = []
     for peaks in _peaks_of_whole_maps(job, frames, wanted.threshold):
-        order = np.lexsort((*peaks.window.T[::-1], peaks.map_number, -middle_score(peaks.around)))
-        peaks = peaks.rows(
-            order[survivors(peaks.map_number[order], peaks.window[order], reach, most)]
-        )
+        if len(peaks.window) > 1:
+            keys = *peaks.window.T[::-1], peaks.map_number, -middle_score(peaks.around)
+            order = np.lexsort(keys)
+            kept = survivors(peaks.map_number[order], peaks.window[order], reach, most)
+            peaks = peaks.rows(order[kept])
         index, batch = peaks.window - job.before, unravel(HOST, peaks.map_number, layout.batch)
         fit = fitted(HOST, index, peaks.around) if peaks.offset is None else index + peaks.offset
         parts.append(Matches(fit, index, middle_score(peaks.around).copy(), batch))

@@ -21,9 +21,10 @@ def plateau_peaks(found: Candidates, map_shape: Shape, tolerance: float) -> Cand
     """One row for each plateau of some whole maps."""
     # No tile takes a window this far below its neighbour for a candidate, so most stand alone.
     floor = middle_score(found.around)[:, None] - 6 * tolerance
-    crowded = (found.around >= floor).sum(axis=1) > 1
-    if not crowded.any():
+    near = found.around >= floor
+    if np.count_nonzero(near) == len(near):
         return found
+    crowded = near.sum(axis=1) > 1
     tops = _tops(found.rows(crowded), map_shape, tolerance)
     return Candidates.joined([found.rows(~crowded), tops])
 
