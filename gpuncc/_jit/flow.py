@@ -37,7 +37,7 @@ class Variable(Value):
         self.set(self + value)
 
 
-def assign(cells: Iterable[Variable], values: Iterable[Any]) -> None:
+def assign(cells: Iterable[Any], values: Iterable[Any]) -> None:
     for cell, value in zip(cells, values, strict=True):
         cell.set(value)
 
