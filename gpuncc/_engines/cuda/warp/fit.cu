@@ -9,7 +9,7 @@ struct Row {
     double inverse[MOST * MOST];
     // After the pull come the misfit, both energies, and the real and imaginary cross term. A shift
     // goes on with those of the window's next samples: with the moved window, and with its own.
-    float sums[MOST + 8], edge_shares[3], shares[2][MOST], map[MOST];
+    float sums[MOST + 8], slope_energies[3], shares[2][MOST], map[MOST];
     double best, pace, taken, energy, spread, soft_misfit;
     int corner[3], shape[3], steps;
     bool sharp, running, reweighs;
@@ -118,12 +118,14 @@ DEVICE float measure(const Work& work, Row& row, float total, bool is_first) {
                 sum += work.plane(p, c)[i] * work.plane(p, c)[i];
             return sum;
         };
-        weighted_sums(work, t, energy, [&](int p, float sum) {
-            row.edge_shares[p] = fmin(2 * sum / row.sums[t], noise_share);
-        });
+        if (is_first)
+            weighted_sums(work, t, energy, [&](int p, float sum) { row.slope_energies[p] = sum; });
         weighted_sums(
             work, t, [&](int p, int i) { return work.edges(p)[i] * product(work, r, r, false, i); },
-            [&](int p, float sum) { row.sums[p] += 0.5f * row.edge_shares[p] * sum; });
+            [&](int p, float sum) {
+                const float share = fmin(2 * row.slope_energies[p] / row.sums[t], noise_share);
+                row.sums[p] += 0.5f * share * sum;
+            });
     }
     return fmin(moments[0], moments[1]) > FLAT ? fmax(fmin(score, 1.f), -1.f) : 0;
 }

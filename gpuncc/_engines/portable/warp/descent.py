@@ -131,8 +131,10 @@ class _Descent:
         misfit = _total(xp, misfits)
         if is_shift:
             share = (excess / xp.maximum(1 / score**2 - 1, rules.LEAST_NOISE))[:, None]
-            energies = _total(xp, weights[:, None, ...] * squared_modulus(xp, windows.slopes))
-            most = 2 * energies / misfit[:, None]
+            if last is None:
+                squares = squared_modulus(xp, windows.slopes)
+                self._slope_energies = _total(xp, weights[:, None, ...] * squares)
+            most = 2 * self._slope_energies / misfit[:, None]
             at_edges = _total(xp, windows.edges * misfits[:, None, ...])
             pull = pull + xp.where(most < share, most, share) / 2 * at_edges
         return Residual(score, overlap, pull * self._free, misfit, weights)
