@@ -212,7 +212,7 @@ def test_the_cost_covers_the_scratch(cupy, machine, path, rng, shape, window, dt
     forget_plans()
     machine.peak = before = machine.used[0]
     matcher.locate(frames)
-    planned = job._chunker._scratch(job.layout.whole, (1,) * options["ndim"])
+    planned = job._chunker._scratch(job.layout.whole, job._reader.padded)
     assert planned / 3 < machine.peak - before <= planned
 
 
