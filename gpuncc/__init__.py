@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from gpuncc._tasks.stabilize import stabilize
     from gpuncc._tasks.tracking import Tracker, track
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 
 __all__ = [
     "Field",
