@@ -6,7 +6,7 @@ arithmetic on a `Value` emits an instruction, `loop` and `when` emit control flo
 one kernel every precision and vector width, and it skips Numba's type inference.
 """
 
-from gpuncc._jit.compiler import compile_kernel, rounds_once, vector_bytes
+from gpuncc._jit.compiler import compile_kernel, in_order, rounds_once, vector_bytes
 from gpuncc._jit.flow import Staged, Variable, assign, branch, loop, repeat, subroutine, when
 from gpuncc._jit.pointer import Pointer, Region, checks_bounds, region_of
 from gpuncc._jit.records import pack, set_regions, starts_of, unpack, word_count, words_of
@@ -46,6 +46,7 @@ __all__ = [
     "checks_bounds",
     "compile_kernel",
     "constant",
+    "in_order",
     "kind_of",
     "lane_numbers",
     "loop",

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from llvmlite import binding
+from llvmlite import binding, ir
 from numba import config, types
 from numba.extending import intrinsic
 
@@ -38,6 +38,18 @@ def vector_bytes() -> int:
 def rounds_once() -> bool:
     """Whether `multiply_add` does."""
     return not {"+fma", "+fp-armv8"}.isdisjoint(_features())
+
+
+def in_order(value: Value) -> Value:
+    """A vector that is computed before those that later calls pass, on a processor with AVX2.
+
+    With only 16 registers, LLVM's own order spills so many that a butterfly can take twice as long.
+    """
+    if vector_bytes() != 32 or "+avx2" not in _features():
+        return value
+    # Empty assembly, which LLVM takes to change a register, and so cannot reorder.
+    signature = ir.FunctionType(value.ir.type, [value.ir.type])
+    return Value(builders[-1].asm(signature, "", "=x,0", [value.ir], True), value.kind)
 
 
 def compile_kernel(name: str, body: Body) -> Callable[[Any, int], int]:

@@ -23,7 +23,7 @@ from gpuncc._engines.cpu.blocks.passes import CallWords, call_of, cell_of
 from gpuncc._engines.cpu.blocks.precision import transforms_in_float32
 from gpuncc._engines.cpu.blocks.records import LANES, BlockLayout, Side
 from gpuncc._engines.cpu.blocks.samples import TileSource, load_strip
-from gpuncc._engines.cpu.scores.kernels.butterfly import Complex, dft, product
+from gpuncc._engines.cpu.scores.kernels.butterfly import Complex, butterfly
 from gpuncc._jit import F32, F64, I64, Pointer, Value, Variable, loop, select, when
 
 _RADICES = (8, 7, 6, 5, 4)
@@ -162,20 +162,19 @@ def _transform(words: CallWords, strip: Pointer, pitch: Any, narrow: bool, inver
                 for block in loop(blocks):
                     # The passes before this one have `blocks` − 1 twiddles in all.
                     twiddles = table + 2 * (blocks - 1 + block * (radix - 1))
-                    factors = [(twiddles[2 * q], twiddles[2 * q + 1]) for q in range(radix - 1)]
+                    factors = {
+                        q: (twiddles[2 * q - 2], twiddles[2 * q - 1]) for q in range(1, radix)
+                    }
                     first = block * radix * span
                     for at in loop(first, first + span, pitch):
                         places = [strip + (at + q * span) for q in range(radix)]
-                        xs = [(p.load(0, lanes), p.load(half * pitch, lanes)) for p in places]
-                        for place, x in zip(places, _butterfly(xs, factors, inverse), strict=True):
-                            place[0], place[half * pitch] = x
+
+                        def load(q: int) -> Complex:
+                            return places[q].load(0, lanes), places[q].load(half * pitch, lanes)
+
+                        for q, x in butterfly(load, radix, factors.__getitem__, inverse=inverse):
+                            places[q][0], places[q][half * pitch] = x
                 (span if inverse else blocks).set((span if inverse else blocks) * radix)
-
-
-def _butterfly(xs: list[Complex], factors: list[Complex], inverse: bool) -> list[Complex]:
-    xs = dft(xs, -1) if inverse else xs
-    xs[1:] = [product(x, w, conjugate=inverse) for x, w in zip(xs[1:], factors, strict=True)]
-    return xs if inverse else dft(xs, 1)
 
 
 @jit.subroutine()

@@ -89,7 +89,7 @@ def tile_buffers(
     schedule = Schedule()
     along_y = schedule.passes(half, folded=True, outer=tile.z) if four_step or window.y > 1 else []
     columns = along_y + schedule.passes(tile.z, inner=half)
-    lines = schedule.passes(grid.x, last=last_radix(lanes))
+    lines = schedule.passes(grid.x, last=last_radix())
     step_twiddles = aligned_empty(grid.y * grid.x * four_step, np.dtype(variant.work))
     if four_step:
         step_twiddles[:] = four_step_twiddles(half, grid.x, lanes)

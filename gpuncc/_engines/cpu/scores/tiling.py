@@ -120,7 +120,7 @@ def _terms(work: Workload, grid: Axes, direct: Any) -> Terms:
     transforms = (tiles * (work.forward + work.backward) + work.filters / 2 / work.frames) * ~direct
     vectors, padded = grid.z * grid.y * grid.x / lanes, _rows(work, grid) * grid.x / lanes
     along_y = _operations(grid.y // 2, folded=True) * (work.four_step or window.y > 1)
-    along_x = _operations(grid.x, last=last_radix(lanes)) + 8 * work.four_step
+    along_x = _operations(grid.x, last=last_radix()) + 8 * work.four_step
     scratch = padded * lanes * work.itemsize * work.planes
     longest = np.maximum(2 * grid.x, grid.z * grid.y) * lanes * work.itemsize
     map_rows = windows.z * windows.y * counts.x

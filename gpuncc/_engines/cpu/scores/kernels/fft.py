@@ -9,7 +9,7 @@ digit-reversed order of the result does not matter to a correlation. `schedule` 
 from typing import Any, NamedTuple
 
 from gpuncc import _jit as jit
-from gpuncc._engines.cpu.scores.kernels.butterfly import Complex, dft, product
+from gpuncc._engines.cpu.scores.kernels.butterfly import Complex, Inputs, butterfly, product
 from gpuncc._engines.cpu.scores.kernels.context import Context
 from gpuncc._jit import Pointer, Value, Variable
 
@@ -31,9 +31,9 @@ class Pass(NamedTuple):
     plain: Any
 
 
-def last_radix(lanes: int) -> int:
-    """Of every transform along x, whose length is a multiple of `lanes`."""
-    return min(lanes, 8)
+def last_radix() -> int:
+    """Of every transform along x. Its butterfly and the product must fit in the registers."""
+    return jit.vector_bytes() // 8
 
 
 @jit.subroutine()
@@ -53,28 +53,32 @@ def multiply(c: Context, line: Pointer, kernel: Pointer, channels: Value, unfini
 
     An `unfinished` line, of one channel, gets that pass first. All of this stays in registers.
     """
-    g, lanes, radix = c.geometry, c.lanes, last_radix(c.lanes)
-    step = _read_pass(c.integers(g.row_passes), g.row_pass_count - 1)
+    g, lanes, radix = c.geometry, c.lanes, last_radix()
+    step, element = _read_pass(c.integers(g.row_passes), g.row_pass_count - 1), 2 * c.lanes
     for block in jit.loop(step.blocks):
-        twiddles, start = _twiddles(c, step, block, radix), block * radix * 2 * lanes
-        places = range(0, radix * 2 * lanes, 2 * lanes)
+        twiddle, start = _twiddles(c, step, block, radix), block * radix * element
 
-        # Unlike 0, −0 changes no sum, so LLVM drops it where there is one channel.
-        sums = [(Variable(c.vector(-0.0)), Variable(c.vector(-0.0))) for _ in places]
-        for channel in [0] if unfinished else jit.loop(channels):
-            source, factors = (p + (start + channel * g.spectrum) for p in (line, kernel))
-            for ahead in range(_BYTES_AHEAD, _BYTES_AHEAD + places.stop * c.real.size, 64):
-                for spectrum in [factors] if unfinished else [factors, source]:
-                    spectrum.prefetch(ahead // c.real.size, level=2)
-            xs = [load_complex(source + at, lanes) for at in places]
-            xs = _butterfly(xs, twiddles, False) if unfinished else xs
-            for (real, imaginary), x, at in zip(sums, xs, places, strict=True):
-                factor = load_complex(factors + at, lanes)
-                real.set(real + x[0] * factor[0] + x[1] * factor[1])
-                imaginary.set(imaginary + x[1] * factor[0] - x[0] * factor[1])
-        target = c.line + start
-        for at, x in zip(places, _butterfly(list(sums), twiddles, True), strict=True):
-            target[at], target[at + lanes] = x
+        def read(spectrum: Pointer, channel: Value | int, fetches: bool = True) -> Inputs:
+            first = spectrum + (start + channel * g.spectrum)
+            for ahead in range(0, radix * element * c.real.size * fetches, 64):
+                first.prefetch((_BYTES_AHEAD + ahead) // c.real.size, level=2)
+            return lambda q: load_complex(first + q * element, lanes)
+
+        x, factor = read(line, 0, not unfinished), read(kernel, 0)
+        if unfinished:
+            terms = butterfly(x, radix, twiddle, inverse=False)
+        else:
+            terms = ((q, x(q)) for q in range(radix))
+        sums = {q: product(value, factor(q), conjugate=True) for q, value in terms}
+        if not unfinished:
+            sums = {q: (Variable(a), Variable(b)) for q, (a, b) in sums.items()}
+            for channel in jit.loop(1, channels):
+                x, factor = read(line, channel), read(kernel, channel)
+                for q, (real, imaginary) in sums.items():
+                    (a, b), (u, v) = x(q), factor(q)
+                    jit.assign(sums[q], (real + a * u + b * v, imaginary + b * u - a * v))
+        for q, value in butterfly(sums.__getitem__, radix, twiddle, inverse=True):
+            c.line[start + q * element], c.line[start + q * element + lanes] = value
 
 
 def load_complex(place: Pointer, lanes: int) -> Complex:
@@ -94,22 +98,12 @@ def _run_pass(c: Context, data: Pointer, step: Pass, name: str, inverse: bool, p
         start = step.first * 2 * lanes + block * radix * span
         for at in jit.loop(start, start + span, 2 * lanes):
             places = [data + (at + q * span) for q in range(radix)]
-            xs = _butterfly([load_complex(place, lanes) for place in places], twiddles, inverse)
-            for place, (real, imaginary) in zip(places, xs, strict=True):
-                place[0], place[lanes] = real, imaginary
+            for k, x in butterfly(
+                lambda q: load_complex(places[q], lanes), radix, twiddles, inverse=inverse
+            ):
+                places[k][0], places[k][lanes] = x
 
 
-def _twiddles(c: Context, step: Pass, block: Value, radix: int) -> Pointer:
-    return c.reals(c.geometry.twiddles) + (step.first_twiddle + block * 2 * (radix - 1))
-
-
-def _butterfly(xs: list[Complex], twiddles: Pointer | None, inverse: bool) -> list[Complex]:
-    def twisted(xs: list[Complex]) -> list[Complex]:
-        if twiddles is None:
-            return xs
-        return xs[:1] + [
-            product(x, (twiddles[2 * q], twiddles[2 * q + 1]), conjugate=inverse)
-            for q, x in enumerate(xs[1:])
-        ]
-
-    return twisted(dft(xs, -1)) if inverse else dft(twisted(xs), 1)
+def _twiddles(c: Context, step: Pass, block: Value, radix: int) -> Inputs:
+    table = c.reals(c.geometry.twiddles) + (step.first_twiddle + block * 2 * (radix - 1))
+    return lambda q: (table[2 * q - 2], table[2 * q - 1])
