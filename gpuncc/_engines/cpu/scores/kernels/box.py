@@ -197,8 +197,7 @@ class _RowSums:
         self._columns, self._start, self._last = columns, start, c.geometry.window.x - 1
         self._kind, self._lanes = _along_rows(columns), c.lanes
         sums = [Variable(_zeros(columns, self._kind)) for _ in range(columns.count)]
-        for x in loop(0, self._last, columns.lanes):
-            inside = jit.lane_numbers(columns.lanes) < self._last - x
+        for x, inside in c.vectors(self._last, columns.lanes):
             for total, value in zip(sums, columns.change(start + x, None), strict=True):
                 total.add(select(inside, value.to(self._kind), 0))
         self._pairs = [_PrefixSums(*sums[k : k + 2]) for k in range(0, len(sums), 2)]

@@ -140,12 +140,14 @@ class Context(jit.Staged):
         g = self.geometry
         return jit.minimum(size.x - g.window.x + 1 - g.four_step * y * g.width, g.width)
 
-    def vectors(self, count: Value) -> Iterator[tuple[Value, Value]]:
-        """Loop over a row: x and the lanes within it. Only the last vector pays for its flags."""
-        last = (count - 1) // self.lanes * self.lanes
-        for x in jit.loop(0, last, self.lanes):
-            yield x, jit.lane_numbers(self.lanes) >= 0
-        yield last, self.first_lanes(count - last)
+    def vectors(self, count: Value, lanes: int = 0) -> Iterator[tuple[Value, Value]]:
+        """Loop over a row: x and the lanes within it. Only a partial vector pays for its flags."""
+        lanes = lanes or self.lanes
+        last = count // lanes * lanes
+        for x in jit.loop(0, last, lanes):
+            yield x, jit.lane_numbers(lanes) >= 0
+        with jit.when(last < count):
+            yield last, self.first_lanes(count - last, lanes)
 
     def first_lanes(self, count: Value, lanes: int = 0) -> Value:
         """Flags for the first `count` lanes of a vector."""

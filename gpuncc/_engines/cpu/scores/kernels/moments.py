@@ -148,7 +148,7 @@ class Whole(Plain):
         # n Σx² − (Σx)², with each term in two parts that float32 holds.
         total, low, n = sums[0].to(F32), sums[1] & 255, self._c.window_size().to(F32)
         square = total * total
-        high = multiply_add((sums[1] ^ low).to(U32).to(F32), -n, square)
+        high = multiply_add((sums[1] >> 8).to(F32), -256 * n, square)
         rest = multiply_add(low.to(F32), n, multiply_add(-total, total, square))
         return (rest - high) * (self._scale * self._scale / n)
 
