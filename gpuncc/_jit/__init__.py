@@ -7,7 +7,17 @@ one kernel every precision and vector width, and it skips Numba's type inference
 """
 
 from gpuncc._jit.compiler import compile_kernel, in_order, rounds_once, vector_bytes
-from gpuncc._jit.flow import Staged, Variable, assign, branch, loop, repeat, subroutine, when
+from gpuncc._jit.flow import (
+    Staged,
+    Variable,
+    assign,
+    branch,
+    each_bit,
+    loop,
+    repeat,
+    subroutine,
+    when,
+)
 from gpuncc._jit.pointer import Pointer, Region, checks_bounds, region_of
 from gpuncc._jit.records import pack, set_regions, starts_of, unpack, word_count, words_of
 from gpuncc._jit.values import (
@@ -46,6 +56,7 @@ __all__ = [
     "checks_bounds",
     "compile_kernel",
     "constant",
+    "each_bit",
     "in_order",
     "kind_of",
     "lane_numbers",

@@ -75,6 +75,14 @@ def loop(start: Any, stop: Any = None, step: Any = 1) -> Iterator[Value]:
         index.add(step)
 
 
+def each_bit(bits: Value) -> Iterator[Value]:
+    """A loop over the numbers of the set bits, from the lowest."""
+    left = Variable(bits)
+    with repeat(lambda: left != 0):
+        yield left.lowest_bit()
+        left.set(left & (left - 1))
+
+
 def when(condition: Value) -> AbstractContextManager[Any]:
     return builders[-1].if_then(condition.ir)
 

@@ -91,11 +91,14 @@ class Pointer(Staged):
 
     def load_first(self, offset: Any, lanes: int, count: Value) -> Value:
         """Load the first `count` lanes, or all if there are fewer. The others are 0."""
-        where = self._at(offset, lanes, minimum(count, lanes))
-        mask, zeros = lane_numbers(lanes) < minimum(count, lanes), constant(0, self.kind, lanes)
-        name = f"llvm.masked.load.{self.kind.suffix(lanes)}.p0"
-        arguments = [where, I32.llvm()(1), mask.ir, zeros.ir]
-        return Value(call_intrinsic(name, self.kind.llvm(lanes), arguments), self.kind)
+        return self.load_where(offset, lane_numbers(lanes) < minimum(count, lanes))
+
+    def load_where(self, offset: Any, flags: Value) -> Value:
+        """Load the lanes whose flags are set. Without AVX-512, bytes are read one at a time."""
+        zeros = constant(0, self.kind, flags.lanes).ir
+        name = f"llvm.masked.load.{self.kind.suffix(flags.lanes)}.p0"
+        arguments = [self._at_flagged(offset, flags), I32.llvm()(1), flags.ir, zeros]
+        return Value(call_intrinsic(name, zeros.type, arguments), self.kind)
 
     def gather(self, offsets: Value) -> Value:
         """The elements at a vector of offsets, by one load each: microcode can slow x86's own."""
@@ -111,11 +114,8 @@ class Pointer(Staged):
 
     def store_where(self, offset: Any, value: Value, flags: Value) -> None:
         """Store the lanes whose flags are set."""
-        value, lanes, touched = value.to(self.kind), value.lanes, None
-        if self._bounds:
-            touched = select(flags, lane_numbers(lanes) + 1, 0).reduce(maximum).to(I64)
-        where = self._at(offset, lanes, touched)
-        name = f"llvm.masked.store.{self.kind.suffix(lanes)}.p0"
+        value, where = value.to(self.kind), self._at_flagged(offset, flags)
+        name = f"llvm.masked.store.{self.kind.suffix(value.lanes)}.p0"
         call_intrinsic(name, ir.VoidType(), [value.ir, where, I32.llvm()(1), flags.ir])
 
     def prefetch(self, offset: Any, level: int = 1) -> None:
@@ -127,6 +127,12 @@ class Pointer(Staged):
         """Add atomically, and return what was there."""
         old = builders[-1].atomic_rmw("add", self._at(offset, 0), staged(amount).ir, "monotonic")
         return Value(old, self.kind)
+
+    def _at_flagged(self, offset: Any, flags: Value) -> Any:
+        touched = None
+        if self._bounds:
+            touched = select(flags, lane_numbers(flags.lanes) + 1, 0).reduce(maximum).to(I64)
+        return self._at(offset, flags.lanes, touched)
 
     def _at(self, offset: Any, lanes: int, touched: Value | None = None) -> Any:
         builder, target = builders[-1], (self + offset)._base.ir

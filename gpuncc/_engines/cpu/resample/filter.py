@@ -18,7 +18,6 @@ from gpuncc._engines.cpu.resample.lines import (
     careful_sum,
     claimed,
     clamped,
-    set_lanes,
     store,
 )
 from gpuncc._jit import F64, I64, Pointer, Region, Value, Variable, loop, minimum, select, when
@@ -125,7 +124,7 @@ def _filter_line(
             broken = inside & ~(abs(values) < inf)
             with when(broken.bits() != 0):
                 held[0] = values
-                for lane in set_lanes(broken):
+                for lane in jit.each_bit(broken.bits()):
                     by = step * (at + lane)
                     own = x._replace(first=x.first + by, nearest=x.nearest + by)
                     held[lane] = careful_sum(plane, runs.frames, (z, y, own), fill)

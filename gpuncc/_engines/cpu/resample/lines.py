@@ -102,14 +102,6 @@ def clamped(value: Any, low: Any, high: Any) -> Value:
     return minimum(maximum(value, low), high)
 
 
-def set_lanes(flags: Value) -> Iterator[Value]:
-    """A loop over the numbers of the lanes that are set."""
-    left = Variable(flags.bits())
-    with jit.repeat(lambda: left != 0):
-        yield left.lowest_bit()
-        left.set(left & (left - 1))
-
-
 @jit.subroutine(results=1)
 def careful_sum(plane: Pointer, frames: Planes, axes: tuple[AxisTaps, ...], fill: Value) -> Value:
     """One result from the definition, for taps that are missing or beyond the edge."""

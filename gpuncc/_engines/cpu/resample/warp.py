@@ -20,7 +20,6 @@ from gpuncc._engines.cpu.resample.lines import (
     careful_sum,
     claimed,
     clamped,
-    set_lanes,
     store,
 )
 from gpuncc._jit import F64, I64, Pointer, Region, Value, Variable, loop, select, when
@@ -122,7 +121,7 @@ def _interpolate_run(
             moved = moved | (~(abs(values) < inf)).bits()
         with when((inside & moved) != 0):
             held[0] = values
-            for lane in set_lanes((inside & moved).flags(lanes)):
+            for lane in jit.each_bit(inside & moved):
                 axes = []
                 for a, table in enumerate(positions.at):
                     at, row = table[x + lane], spare + (lanes + a * taps)

@@ -21,7 +21,7 @@ from gpuncc._engines.cpu.scores.kernels.finish import numerators, out_row
 from gpuncc._engines.cpu.scores.kernels.flat import uneven_part
 from gpuncc._engines.cpu.scores.kernels.holes import Holes, Overlaps
 from gpuncc._engines.cpu.scores.kernels.load import fill_tile, load_tile
-from gpuncc._engines.cpu.scores.kernels.marks import each_bit, set_all, unmark_distant
+from gpuncc._engines.cpu.scores.kernels.marks import set_all, unmark_distant
 from gpuncc._engines.cpu.scores.kernels.moments import Whole
 from gpuncc._engines.cpu.scores.kernels.norms import Spreads, Tile, box_norms, masked_norms
 from gpuncc._engines.cpu.scores.kernels.records import (
@@ -314,7 +314,7 @@ def _doubts(c: Context, task: Task, tile: Tile) -> Iterator[tuple[Variable, Valu
     for z, y, count in c.window_rows(task.size):
         for x in loop(0, select(work <= limit, count, 0), c.lanes):
             flags = (c.inverse.load(c.row(z, y) + x, c.lanes) < 0) & c.first_lanes(count - x)
-            for lane in each_bit(flags.bits()):
+            for lane in jit.each_bit(flags.bits()):
                 yield work, z, y, x + lane
     with when(work > limit):
         c.states[task.number] = NEEDS_FLOAT64

@@ -34,7 +34,7 @@ from gpuncc._engines.cpu.scores.kernels.correlate import (
     measures_peak,
     work_row,
 )
-from gpuncc._engines.cpu.scores.kernels.marks import WORD, each_bit, flip, set_all
+from gpuncc._engines.cpu.scores.kernels.marks import WORD, flip, set_all
 from gpuncc._engines.cpu.scores.kernels.records import MOST_LISTED_HOLES, PRESENT, Axes
 from gpuncc._engines.cpu.scores.kernels.taps import Taps, mask_summary
 from gpuncc._jit import F64, I64, Pointer, Value, Variable, loop, maximum, minimum, select, when
@@ -75,9 +75,8 @@ def load_present(c: Context, size: Axes, source: Pointer) -> None:
     with when(c.call.has_present > 0):
         for z, y in c.sample_rows(size):
             row = source + (z * strides.z + y * strides.y)
-            for x in loop(0, size.x, c.lanes):
-                missing = row.load_first(x, c.lanes, size.x - x) == 0
-                bits = (missing & c.first_lanes(size.x - x)).bits()
+            for x, inside in c.vectors(size.x):
+                bits = ((row.load_where(x, inside) == 0) & inside).bits()
                 with when(bits != 0):
                     flip(marks, c.row(z, y) + x, bits)
 
@@ -93,7 +92,7 @@ def _find_holes(c: Context, size: Axes) -> Holes:
     for word in loop((c.end(size) + WORD - 1) // WORD):
         bits = ~c.marks(PRESENT)[word]
         last.set(select(bits != 0, (word + 1) * WORD - 1, last))
-        for bit in each_bit(select(count > MOST_LISTED_HOLES, 0, bits)):
+        for bit in jit.each_bit(select(count > MOST_LISTED_HOLES, 0, bits)):
             c.hole_list[minimum(count, MOST_LISTED_HOLES)] = word * WORD + bit
             count.add(1)
     z, y, x = (minimum(m, n - m + 1) for n, m in zip(size, g.window, strict=True))

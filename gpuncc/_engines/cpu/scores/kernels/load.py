@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.context import Context
-from gpuncc._engines.cpu.scores.kernels.marks import marks_at
+from gpuncc._engines.cpu.scores.kernels.marks import WORD
 from gpuncc._engines.cpu.scores.kernels.records import LOADABLE, PRESENT, USABLE, Axes
 from gpuncc._jit import Pointer, Value, Variable, loop, maximum, minimum, select, when
 
@@ -44,8 +44,9 @@ class _RangeFinder:
         self._count.add(x.lanes)
 
     def see_some(self, x: Value, flags: Value) -> None:
-        self._low.set(select(flags, minimum(x, self._low), self._low))
-        self._high.set(select(flags, maximum(x, self._high), self._high))
+        some = select(flags, x, nan)
+        self._low.set(minimum(some, self._low))
+        self._high.set(maximum(some, self._high))
         self._total.add(select(flags, x, 0))
         self._seen.add(flags.to(self._seen.kind))
 
@@ -87,25 +88,27 @@ def fill_tile(c: Context, size: Axes) -> tuple[Value, Value, Value]:
     """
     lanes, summary = c.lanes, _Summary(c)
 
-    def kept(at: Value) -> Value:
-        bits = marks_at(c.marks(USABLE), at)
-        return (bits & marks_at(c.marks(PRESENT), at) if c.variant.holes else bits).flags(lanes)
+    def kept(word: Value) -> Value:
+        bits = c.marks(USABLE)[word]
+        return bits & c.marks(PRESENT)[word] if c.variant.holes else bits
 
     for channel in loop(c.geometry.channels):
         samples, finder = c.samples + channel * c.geometry.plane, _RangeFinder(c)
         for z, y in c.sample_rows(size):
-            for x in loop(0, size.x, lanes):
+            for x, inside in c.vectors(size.x):
                 at = c.row(z, y) + x
-                finder.see_some(samples.load(at, lanes), kept(at) & c.first_lanes(size.x - x))
+                bits = kept(at // WORD) >> at % WORD
+                finder.see_some(samples.load(at, lanes), bits.flags(lanes) & inside)
         found = finder.result()
         some = found.low <= found.high
         values = (select(some, value, 0).to(jit.F64) for value in found[:3])
         summary.add(size, channel, SampleRange._make([*values, select(some, 1.0, nan)]))
         centre = c.centres[channel]
-        for z, y in c.sample_rows(size):
-            for at in loop(c.row(z, y), c.row(z, y) + size.x, lanes):
-                with when((~kept(at)).bits() != 0):
-                    samples[at] = select(kept(at), samples.load(at, lanes), centre)
+        for word in loop((c.end(size) + WORD - 1) // WORD):
+            bits = kept(word)
+            for k in loop(0, select(bits == -1, 0, WORD), lanes):
+                at = word * WORD + k
+                samples[at] = select((bits >> k).flags(lanes), samples.load(at, lanes), centre)
     return summary.result()
 
 

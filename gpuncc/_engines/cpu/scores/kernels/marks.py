@@ -7,12 +7,12 @@ windows still want a score, and UNSETTLED ones will still want one after this at
 "All the bits in a box are set" takes log₂ m passes an axis, each over 512 samples at a time.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.context import Context
 from gpuncc._engines.cpu.scores.kernels.records import PRESENT, Axes
-from gpuncc._jit import I64, U8, Pointer, Value, Variable, loop, when
+from gpuncc._jit import I32, I64, U8, Pointer, Value, Variable, loop, when
 
 WORD = 64
 
@@ -20,6 +20,13 @@ WORD = 64
 def marks_at(marks: Pointer, at: Value) -> Value:
     """An integer whose lowest 56 bits or more are the marks from `at` on."""
     return (marks.viewed_as(U8) + at // 8).viewed_as(I64)[0] >> (at % 8)
+
+
+def flags_from(marks: Pointer, start: Value, lanes: int) -> Callable[[Value], Value]:
+    """The marks of the vector at any multiple of 8 past `start`, with no shift for each."""
+    first = marks.viewed_as(U8) + start // 8
+    own = (jit.constant(1, I32, lanes) << jit.lane_numbers(lanes)) << (start % 8).to(I32)
+    return lambda offset: own & (first + offset // 8).viewed_as(I32)[0] == own
 
 
 def flip(marks: Pointer, at: Value, bits: Value) -> None:
@@ -43,14 +50,6 @@ def count_marks(c: Context, marks: Pointer) -> Value:
         with when(marks[word] != 0):
             total.add(marks[word].flags(WORD).to(U8).sum())
     return total
-
-
-def each_bit(bits: Value) -> Iterator[Value]:
-    """Loop over the numbers of the set bits, from the lowest."""
-    left = Variable(bits)
-    with jit.repeat(lambda: left != 0):
-        yield left.lowest_bit()
-        left.set(left & (left - 1))
 
 
 @jit.subroutine(results=1)

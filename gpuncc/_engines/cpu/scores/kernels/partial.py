@@ -7,7 +7,7 @@ from operator import or_
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.context import Context, unit_scale
 from gpuncc._engines.cpu.scores.kernels.correlate import work_plane
-from gpuncc._engines.cpu.scores.kernels.marks import marks_at
+from gpuncc._engines.cpu.scores.kernels.marks import flags_from
 from gpuncc._engines.cpu.scores.kernels.records import PRESENT, Axes, Span
 from gpuncc._engines.cpu.scores.kernels.taps import (
     Stretch,
@@ -37,6 +37,7 @@ def quick_score_with_holes(
     g, lanes, parts, demean = c.geometry, c.lanes, range(c.variant.parts), c.settings.demean > 0
     count, scale = c.overlaps[corner], scale.to(c.real)
     pairs = [(0, 0), (1, 1), *((0, 1 + part) for part in parts)]  # 0 is the window
+    present = flags_from(c.marks(PRESENT), corner, lanes)
     raw, central = ([Variable(0.0) for _ in pairs] for _ in range(2))
     for channel in loop(g.channels):
         samples, filters = (
@@ -48,7 +49,7 @@ def quick_score_with_holes(
         pivots = [select(demean, mean, 0) for mean in means]
         totals = [Variable(c.vector(0)) for _ in (*pairs, *pivots)]
         for at, sums in strips(c, whole_window(c), totals):
-            counts = at.counts & marks_at(c.marks(PRESENT), corner + at.sample).flags(lanes)
+            counts = at.counts & present(at.sample)
             xs = [samples.load(at.sample, lanes) * scale]
             xs += [c.taps(taps.first + number).load(at.tap, lanes) for number in filters]
             ds = [select(counts, x - pivot, 0) for x, pivot in zip(xs, pivots, strict=True)]

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.fit import vertex
-from gpuncc._engines.cpu.scores.kernels.marks import each_bit
 from gpuncc._engines.cpu.scores.kernels.records import Axes, Span
 from gpuncc._jit import F64, I64, Pointer, Region, Value, Variable, loop, maximum, select, when
 
@@ -73,7 +72,7 @@ def local_peaks(precision: str, ndim: int, words: Pointer, _scratch: Value) -> V
             count = width - x - skipped
             beaten = (row.load_first(at, lanes, count) > limit) & (jit.lane_numbers(lanes) < count)
             standing.set(standing & ~beaten)
-        for lane in each_bit(standing.bits()):
+        for lane in jit.each_bit(standing.bits()):
             corner = first._replace(x=x + lane)
             around = _around(call, scores, corner, ndim)
             highest = around[(0,) * ndim] + margin

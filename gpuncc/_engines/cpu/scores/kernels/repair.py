@@ -13,7 +13,7 @@ from gpuncc._engines.cpu.scores.kernels.finish import (
 )
 from gpuncc._engines.cpu.scores.kernels.flat import uneven_part
 from gpuncc._engines.cpu.scores.kernels.holes import Holes, in_work
-from gpuncc._engines.cpu.scores.kernels.marks import WORD, each_bit
+from gpuncc._engines.cpu.scores.kernels.marks import WORD
 from gpuncc._engines.cpu.scores.kernels.partial import (
     exact_score_with_holes,
     quick_score_with_holes,
@@ -149,7 +149,7 @@ def doubtful_lanes(c: Context, estimate: TileMap, first: Axes) -> Value:
 def repair(c: Context, estimate: TileMap, first: Axes, lanes: Value) -> Value:
     """The doubtful ones among some `lanes` of a vector of windows. Returns the work done."""
     g, work = c.geometry, Variable(0.0)
-    for lane in each_bit(lanes & doubtful_lanes(c, estimate, first)):
+    for lane in jit.each_bit(lanes & doubtful_lanes(c, estimate, first)):
         corner = c.row(first.z, first.y) + first.x + lane
         places = [place + lane for place in numerators(c, *first)]
         has_holes = estimate.holes.reach(corner) & c.variant.holes
