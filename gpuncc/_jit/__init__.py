@@ -6,7 +6,7 @@ arithmetic on a `Value` emits an instruction, `loop` and `when` emit control flo
 one kernel every precision and vector width, and it skips Numba's type inference.
 """
 
-from gpuncc._jit.compiler import compile_kernel, in_order, rounds_once, vector_bytes
+from gpuncc._jit.compiler import compile_kernel
 from gpuncc._jit.flow import (
     Staged,
     Variable,
@@ -20,6 +20,7 @@ from gpuncc._jit.flow import (
 )
 from gpuncc._jit.pointer import Pointer, Region, checks_bounds, region_of
 from gpuncc._jit.records import pack, set_regions, starts_of, unpack, word_count, words_of
+from gpuncc._jit.target import in_order, rounds_once, vector_bytes
 from gpuncc._jit.values import (
     F32,
     F64,

@@ -1,11 +1,9 @@
 """Turn a function that emits code into a Numba kernel that is cached on disk."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
-from llvmlite import binding, ir
-from numba import config, types
+from numba import types
 from numba.extending import intrinsic
 
 from gpuncc._backend import source_digest
@@ -13,43 +11,12 @@ from gpuncc._backend.errors import CompileError
 from gpuncc._jit.cache import build
 from gpuncc._jit.flow import subroutine
 from gpuncc._jit.pointer import Pointer, Region, checks_bounds, fault_counter
+from gpuncc._jit.target import vector_bytes
 from gpuncc._jit.values import I64, Value, builders
 
 Body = Callable[[Pointer, Value], Any]
 
 _bodies: dict[str, Body] = {}
-
-
-@cache
-def _features() -> list[str]:
-    """Of the processor that Numba compiles for."""
-    features = config.CPU_FEATURES
-    if features is None:
-        features = binding.get_host_cpu_features().flatten() if config.ENABLE_AVX else ""
-    return features.split(",")
-
-
-@cache
-def vector_bytes() -> int:
-    """The width of its vector registers. Narrower ones work in pairs."""
-    return 64 if "+avx512f" in _features() else 32
-
-
-def rounds_once() -> bool:
-    """Whether `multiply_add` does."""
-    return not {"+fma", "+fp-armv8"}.isdisjoint(_features())
-
-
-def in_order(value: Value) -> Value:
-    """A vector that is computed before those that later calls pass, on a processor with AVX2.
-
-    With only 16 registers, LLVM's own order spills so many that a butterfly can take twice as long.
-    """
-    if vector_bytes() != 32 or "+avx2" not in _features():
-        return value
-    # Empty assembly, which LLVM takes to change a register, and so cannot reorder.
-    signature = ir.FunctionType(value.ir.type, [value.ir.type])
-    return Value(builders[-1].asm(signature, "", "=x,0", [value.ir], True), value.kind)
 
 
 def compile_kernel(name: str, body: Body) -> Callable[[Any, int], int]:

@@ -8,6 +8,7 @@ from llvmlite import ir
 from numba import config
 
 from gpuncc._jit.flow import Staged
+from gpuncc._jit.target import in_order
 from gpuncc._jit.values import (
     I32,
     I64,
@@ -84,6 +85,9 @@ class Pointer(Staged):
     def __setitem__(self, offset: Any, value: Any) -> None:
         """Store a scalar or a vector, converted to this pointer's kind."""
         value = conform(value, self.kind, getattr(value, "lanes", 0))
+        if isinstance(value.ir, ir.SelectInstr):
+            # LLVM would turn some into masked stores, which take 12 cycles on AMD's Zen 2.
+            value = in_order(value)
         builders[-1].store(value.ir, self._at(offset, value.lanes), align=1)
 
     def load(self, offset: Any, lanes: int) -> Value:

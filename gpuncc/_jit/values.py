@@ -108,12 +108,12 @@ class Value:
             # With these flags LLVM takes the hardware's estimate and one Newton step.
             root, one = self._call("sqrt", fastmath=("fast",)), constant(1, F32, self.lanes)
             return Value(builders[-1].fdiv(one.ir, root.ir, flags=("fast",)), F32)
-        if self.lanes == 8:
-            # Only AVX-512 has such vectors, and its 14-bit estimate saves two conversions.
-            arguments = [self.ir, self.ir, U8.llvm()(255)]
-            y = Value(call_intrinsic("llvm.x86.avx512.rsqrt14.pd.512", F64.llvm(8), arguments), F64)
-        else:
+        if self.lanes != 8:
             y = self.to(F32).rsqrt().to(F64)
+            return y + (0.5 * y) * (1 - self * y * y)
+        # Only AVX-512 has such vectors, and its 14-bit estimate saves two conversions.
+        arguments = [self.ir, self.ir, U8.llvm()(255)]
+        y = Value(call_intrinsic("llvm.x86.avx512.rsqrt14.pd.512", F64.llvm(8), arguments), F64)
         error = 1 - self * y * y
         return y + (y * error) * (0.5 + 0.375 * error)
 
@@ -163,6 +163,9 @@ class Value:
 
     def flags(self, lanes: int) -> "Value":
         """The inverse of `bits`."""
+        if lanes <= 8:
+            # For AVX2, LLVM may build the cast below one lane at a time.
+            return self.to(I32) & (constant(1, I32, lanes) << lane_numbers(lanes)) != 0
         return Value(builders[-1].bitcast(self.to(Kind("u", lanes)).ir, BOOL.llvm(lanes)), BOOL)
 
     def lowest_bit(self) -> "Value":

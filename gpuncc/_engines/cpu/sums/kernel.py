@@ -271,17 +271,16 @@ def _write_distances(
             numerator, inverse = _vectors_at(c, z, y, x)
             norm = select(inverse == 0, 0, 1 / inverse).to(F64) * unit
             squares = norm * norm + own
-            value = Variable(squares - factor * numerator.to(F64))
+            value = squares - factor * numerator.to(F64)
             doubtful = Variable((inverse > 0) & (value < least + cancelled * share * squares))
             with jit.branch(call.is_normalised > 0) as (normalised, plain):
                 with normalised:
                     row = out_row(c, task.out, z, y).viewed_as(F32)
-                    kept = row.load_first(x, c.lanes, count - x)
-                    value.set(_ratio(c, value, kept.to(F64) * plain_scale, facts))
+                    kept = row.load_where(x, inside)
+                    row.store_where(x, _ratio(c, value, kept, plain_scale), inside)
                     doubtful.set(doubtful | (kept < 0))
                 with plain:
-                    value.set(value * facts.gain * facts.gain)
-            _store(c, task, z, y, x, value, inside)
+                    _store(c, task, z, y, x, value * facts.gain * facts.gain, inside)
             _doubt(c, c.row(z, y) + x, inside & doubtful, doubts)
     return doubts
 
@@ -313,8 +312,7 @@ def _doubts(c: Context, task: Task, tile: Tile) -> Iterator[tuple[Variable, Valu
     work, limit = Variable(0.0), inf if c.real == F64 else _FLOAT64_WORK * pass_work(c, tile.holes)
     for z, y, count in c.window_rows(task.size):
         for x in loop(0, select(work <= limit, count, 0), c.lanes):
-            flags = (c.inverse.load(c.row(z, y) + x, c.lanes) < 0) & c.first_lanes(count - x)
-            for lane in jit.each_bit(flags.bits()):
+            for lane in jit.each_bit((c.inverse.load(c.row(z, y) + x, c.lanes) < 0).bits()):
                 yield work, z, y, x + lane
     with when(work > limit):
         c.states[task.number] = NEEDS_FLOAT64
@@ -368,15 +366,17 @@ def _exact_distance(c: Context, corner: Value, taps: Taps) -> Value:
             distance.add(at.weighted(d) * d)
             energy.add(at.weighted(f) * f)
     value, norm, facts = distance.sum(), energy.sum().sqrt(), _facts(c)
-    ratio = _ratio(c, value, select(norm > 0, 1 / norm, 0.0), facts)
+    ratio = _ratio(c, value, select(norm > 0, 1 / norm, 0.0), 1.0)
     return select(call.is_normalised > 0, ratio, value * facts.gain * facts.gain)
 
 
-def _ratio(c: Context, distance: Value, inverse_norm: Value, facts: SumsFacts) -> Value:
-    own = facts.inverse_norm
-    ratio, has_none = distance * inverse_norm * own, (inverse_norm == 0) | (own == 0)
+def _ratio(c: Context, distance: Value, inverse_norm: Value, scale: Value | float) -> Value:
+    """In float32. The window's `inverse_norm` was found at this `scale`."""
+    own = _facts(c).inverse_norm
+    ratio = (distance * (inverse_norm.to(F64) * scale) * own).to(F32)
     ratio = ratio if c.variant.masked else jit.minimum(1.0, ratio)
-    return select(has_none & (distance == distance), 1.0, ratio)
+    has_none, narrow = (inverse_norm == 0) | (own == 0), distance.to(F32)
+    return select(has_none & (narrow == narrow), 1.0, ratio)
 
 
 def _tolerance(c: Context, share: float) -> Value:
