@@ -37,6 +37,8 @@ class BlockWork(NamedTuple):
 
 # Nanoseconds for each, fitted to timings of one core of a 2 GHz Xeon.
 _COSTS = BlockWork(0.4, 8.0, 2.0, 1.0, 20.0, 55.0, 15.0, 40.0, 100.0)
+# That has AVX-512. Beside the time of pairs, a vector half as wide was measured to cost this share.
+_SHARE = 1.0 if LANES == 8 else 0.7
 
 
 class BlockTiling(NamedTuple):
@@ -76,7 +78,7 @@ def _best_tiling(
     def tiling(tile: Shape) -> BlockTiling:
         plan = lay_out(blocks, counts, tile, spectral)
         work = zip(work_of(plan, blocks), _COSTS, strict=True)
-        seconds = 1e-9 * sum(amount * cost for amount, cost in work)
+        seconds = 1e-9 * _SHARE * sum(amount * cost for amount, cost in work)
         seconds *= 1 + 0.15 * (8 * plan.size > _FAR_BYTES)
         return BlockTiling(tile, 8 * plan.size, seconds * _tiles(counts, tile), spectral)
 
