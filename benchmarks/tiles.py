@@ -56,7 +56,7 @@ def trial(workload: Workload) -> Trial:
         out = gpuncc.Matcher(template, workers=1, **options).scores(frames)
     expected = out.copy()
     grids, direct, terms = tiling.candidates(spy.call_args_list[0].args[0])
-    times = np.dot(tiling.NANOSECONDS, terms)
+    times = np.dot(tiling.WEIGHTS, terms)
     order = np.argsort(times)
     plausible = order[times[order] < 1.5 * times.min()]
     others = np.random.default_rng(0).choice(plausible, _OTHERS)

@@ -12,6 +12,7 @@ from gpuncc._engines.cpu.scores.kernels.direct import MOST_TAPS, RUN
 from gpuncc._engines.cpu.scores.kernels.fft import last_radix
 from gpuncc._engines.cpu.scores.kernels.records import Axes
 from gpuncc._engines.cpu.scores.schedule import operations
+from gpuncc._jit import vector_bytes
 
 
 class Workload(NamedTuple):
@@ -56,8 +57,13 @@ class Terms(NamedTuple):
     doubtful_spreads: Any  # in float64, where long running sums loosen their bound
 
 
-# Nanoseconds for each, fitted as `python -m benchmarks.tiles --fit` does.
-NANOSECONDS = Terms(0.29, 2.4, 1.15, 7, 3, 42, 0.8, 3, 5.5, 8, 25, 980, 60, 0.5)
+# The time of each, fitted as `python -m benchmarks.tiles --fit` does. Only their ratios count.
+WEIGHTS = {
+    64: Terms(0.29, 2.4, 1.15, 7, 3, 42, 0.8, 3, 5.5, 8, 25, 980, 60, 0.5),  # AVX-512, on a Xeon
+    32: Terms(
+        0.11, 0, 0.37, 5.5, 0.75, 4.4, 0.39, 0.52, 0.48, 1.7, 12, 280, 21, 0.09
+    ),  # on an EPYC
+}[vector_bytes()]
 _LEVEL_1_BYTES, _LEVEL_2_BYTES = 2**15, 2**20
 # The measured time of a tap in a run of windows, over that of one on its own.
 _SHARE_IN_RUNS = 0.75
@@ -67,7 +73,7 @@ _SHARE_IN_RUNS = 0.75
 def choose_tiling(work: Workload) -> tuple[Axes, bool]:
     """The grid and whether to sum directly: the fastest within the budget, or else the smallest."""
     grids, direct, terms = candidates(work)
-    times = np.dot(NANOSECONDS, terms)
+    times = np.dot(WEIGHTS, terms)
     sizes = needed_bytes(work, grids)
     fits = sizes <= work.budget
     best = np.where(fits, times, np.inf).argmin() if fits.any() else sizes.argmin()
