@@ -24,11 +24,12 @@ def measures_peak(c: Context) -> bool:
 
 
 @jit.subroutine()
-def forward_columns(c: Context, channel: Value, scale: Value, source: str) -> None:
+def forward_columns(c: Context, channel: Value, scale: Value, source: str, used: Value) -> None:
     """Centre, scale and fold a channel into `work`, and transform it along y and z.
 
     That is for the `source` "samples". "squares" is the sum of the squares of all the channels, and
     "unmarked" is 1 wherever the plane of `marks` with the channel's number is clear.
+    Past the first `used` columns, the source is known to be 0.
     """
     g, lanes = c.geometry, c.lanes
     scale = scale.to(c.real)
@@ -49,14 +50,15 @@ def forward_columns(c: Context, channel: Value, scale: Value, source: str) -> No
 
     centre = c.centres[channel if source == "samples" else 0] * scale
     for x in loop(0, g.width, lanes):
-        strip = c.work + c.strip_at(x)
-        for z in loop(g.tile.z):
+        strip, depth = c.work + c.strip_at(x), jit.select(x < used, g.tile.z, 0)
+        for z in loop(depth):
             for y in loop(g.half):
                 element, at = strip + (z * g.half + y) * (2 * lanes), c.row(z, y) + x
                 element[0], element[lanes] = value(at), value(at + g.half * g.pitch)
-        for spare in loop(g.tile.z * g.half * 2, g.rows * 2):
+        for spare in loop(depth * g.half * 2, g.rows * 2):
             strip[spare * lanes] = c.vector(0)
-        transform(c, strip, c.integers(g.column_passes), g.column_pass_count, False)
+        with jit.when(x < used):
+            transform(c, strip, c.integers(g.column_passes), g.column_pass_count, False)
 
 
 @jit.subroutine(results=1)
@@ -93,11 +95,15 @@ def backward_line(c: Context, row: Value, work: Pointer) -> None:
         _transpose(c, c.line + x * 2 * lanes, work + (c.strip_at(x) + row * 2 * lanes))
 
 
-@jit.subroutine()
 def forward(c: Context, channel: Value, scale: Value, spectrum: Pointer, source: str) -> None:
     """The whole spectrum of a channel."""
+    forward_columns(c, channel, scale, source, c.geometry.width)
+    forward_rows(c, spectrum)
+
+
+@jit.subroutine()
+def forward_rows(c: Context, spectrum: Pointer) -> None:
     g = c.geometry
-    forward_columns(c, channel, scale, source)
     for row in loop(0, g.rows, c.lanes):
         forward_line(c, row, spectrum + row * 2 * g.width, g.row_pass_count)
 
@@ -121,7 +127,7 @@ def correlate_at_once(
 ) -> Value:
     """`forward` and `backward` for one channel and kernel, each line while it is in cache."""
     g = c.geometry
-    forward_columns(c, channel, scale, source)
+    forward_columns(c, channel, scale, source, g.width)
     for row in loop(0, g.rows, c.lanes):
         forward_line(c, row, c.line, g.row_pass_count - 1)
         multiply(c, c.line, kernel + row * 2 * g.width, 1, True)

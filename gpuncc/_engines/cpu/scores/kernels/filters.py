@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from gpuncc import _jit as jit
 from gpuncc._engines.cpu.scores.kernels.context import Context
-from gpuncc._engines.cpu.scores.kernels.correlate import forward
+from gpuncc._engines.cpu.scores.kernels.correlate import forward_columns, forward_rows
 from gpuncc._engines.cpu.scores.kernels.load import pad
 from gpuncc._engines.cpu.scores.kernels.records import Axes
 from gpuncc._engines.cpu.scores.kernels.taps import (
@@ -96,7 +96,8 @@ def _transform(c: Context, number: Value) -> None:
 
         # The inverse transform's factor is folded in here.
         length = (g.tile.z * select(one_row, 1, g.half) * g.width).to(F64)
-        forward(c, 0, 1 / length, c.spectrum(number), "samples")
+        forward_columns(c, 0, 1 / length, "samples", g.window.x)
+        forward_rows(c, c.spectrum(number))
         total, squares = Variable(c.vector(0)), Variable(c.vector(0))
         for at in loop(0, c.channel_taps(), lanes):
             values = taps.load(at, lanes)
