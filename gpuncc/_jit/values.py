@@ -103,7 +103,7 @@ class Value:
         return self._call("floor")
 
     def rsqrt(self) -> "Value":
-        """1 / √x, for x in float32's normal range: to 22 bits in float32, and 40 in float64."""
+        """1 / √x, for x in float32's normal range: to about 22 bits, or 40 in float64."""
         if self.kind == F32:
             # With these flags LLVM takes the hardware's estimate and one Newton step.
             root, one = self._call("sqrt", fastmath=("fast",)), constant(1, F32, self.lanes)

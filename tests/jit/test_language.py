@@ -82,3 +82,41 @@ def test_an_arrays_address_is_the_one_that_numpy_gives():
     block = np.zeros((5, 7), np.float32)
     for array in (block, block[::-1, 2:], np.broadcast_to(block[3], (4, 7)), block.view(np.matrix)):
         assert address_of(array) == array.ctypes.data
+
+
+def choose(lanes, words, _):
+    (values, bits, out), total = pointers(words, jit.U8, 3), jit.Variable(0)
+    bits, out = bits.viewed_as(jit.I64), out.viewed_as(jit.F32)
+    flags = bits[0].flags(lanes)
+    loaded = jit.in_order(values.load_where(0, flags).to(jit.F32))
+    out[0] = jit.select(flags, loaded, out.load(0, lanes))
+    out[lanes] = loaded
+    for number in jit.each_bit(flags.bits()):
+        total.set(100 * total + number + 1)
+    return total
+
+
+@pytest.mark.parametrize("lanes", [4, 8, 16])
+def test_flags_choose_the_lanes_of_loads_stores_and_loops(lanes):
+    values, out = np.arange(200, 200 + lanes, dtype=np.uint8), np.full(2 * lanes, -1, np.float32)
+    # Bits past the last lane are ignored.
+    bits = np.array([-1 << lanes - 1 | 0b11])
+    assert run(f"choose_{lanes}", partial(choose, lanes), values, bits, out) == 10200 + lanes
+    chosen = np.isin(range(lanes), [0, 1, lanes - 1])
+    assert out.tolist() == [*np.where(chosen, values.astype(int), -1), *values * chosen]
+
+
+def inverse_roots(kind, count, words, _):
+    (values, out), lanes = pointers(words, kind, 2), jit.vector_bytes() // kind.size
+    for at in jit.loop(0, count, lanes):
+        out[at] = values.load(at, lanes).rsqrt()
+    return 0
+
+
+@pytest.mark.parametrize(("dtype", "bits"), [("f4", 21), ("f8", 40)])
+def test_inverse_roots_have_their_bits(dtype, bits):
+    values = (10 ** np.random.default_rng(0).uniform(-36, 36, 2**16)).astype(dtype)
+    out = np.empty_like(values)
+    run(f"roots_{dtype}", partial(inverse_roots, jit.kind_of(dtype), values.size), values, out)
+    error = abs(out * np.sqrt(values.astype(float)) - 1).max()
+    assert error < 2.0**-bits
