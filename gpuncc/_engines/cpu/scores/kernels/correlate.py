@@ -95,7 +95,9 @@ def backward_line(c: Context, row: Value, work: Pointer) -> None:
         _transpose(c, c.line + x * 2 * lanes, work + (c.strip_at(x) + row * 2 * lanes))
 
 
-def forward(c: Context, channel: Value, scale: Value, spectrum: Pointer, source: str) -> None:
+def forward(
+    c: Context, channel: Value | int, scale: Value | float, spectrum: Pointer, source: str
+) -> None:
     """The whole spectrum of a channel."""
     forward_columns(c, channel, scale, source, c.geometry.width)
     forward_rows(c, spectrum)
