@@ -197,7 +197,7 @@ def test_a_planted_early_release_of_a_chunks_buffers(machine, monkeypatch, rng):
 @pytest.mark.slow
 @pytest.mark.parametrize("reverse", [False, True])
 def test_a_planted_missing_barrier(cupy, machine, monkeypatch, rng, reverse):
-    text = PROGRAM.source().replace("return __syncthreads_or(frail);", "return frail;")
+    text = PROGRAM.source().replace("return __syncthreads_or(has_tiny);", "return has_tiny;")
     monkeypatch.setattr(program.Program, "source", lambda self: text)
     monkeypatch.setattr(program, "_proven", {})
     machine.reverse_threads = reverse
