@@ -72,12 +72,21 @@ def opencv_loop(
     return found
 
 
-def check(field: gpuncc.Field, sample: slice, found: list[tuple[float, int, int]]) -> None:
-    """OpenCV is accurate to about 1e-3 on all but the flattest windows, and may break ties."""
-    expected, valid = np.array(found), field.valid.ravel()[sample]
-    scores_agree = abs(field.score.ravel()[sample] - expected[:, 0]) < 2e-3
+def check(
+    field: gpuncc.Field, sample: slice, found: list[tuple[float, int, int]], search: int
+) -> None:
+    """OpenCV is accurate to about 1e-3 on all but the flattest windows, and may break ties.
+
+    It gives a flat window 1 at its first lag, where the definition gives 0. A peak on the edge of
+    the search has no valid shift.
+    """
+    expected, score = np.array(found), field.score.ravel()[sample]
+    is_flat = (expected == (1, -search, -search)).all(axis=1) & (score == 0)
+    inside = (abs(expected[:, 1:]) < search).all(axis=1)
+    scores_agree = abs(score - expected[:, 0]) < 2e-3
     shifts_agree = (abs(field.shift.reshape(-1, 2)[sample] - expected[:, 1:]) <= 0.5).all(axis=1)
-    if min(scores_agree.mean(), shifts_agree[valid].mean()) < 0.98 or valid.mean() < 0.7:
+    shifts_agree &= field.valid.ravel()[sample]
+    if not (scores_agree[~is_flat].mean() >= 0.98 and shifts_agree[inside].mean() >= 0.98):
         raise SystemExit("displacement and OpenCV disagree")
 
 
@@ -93,7 +102,7 @@ def rows(reference: Image, moved: Image, grid: str, workers: int) -> Iterator[li
         sample = slice(None, None, max(1, count // LOOPED_WINDOWS) if grid == "dense" else 1)
         corners = (field.center.reshape(-1, 2)[sample] - (window - 1) / 2).astype(int).tolist()
         loop = partial(opencv_loop, reference, moved, window, search)
-        check(field, sample, loop(corners))
+        check(field, sample, loop(corners), search)
         shares = [corners[k::workers] for k in range(workers)]
         with ThreadPoolExecutor(workers) as pool:
             # With several threads, the better of a plain loop and a pool over the windows.
