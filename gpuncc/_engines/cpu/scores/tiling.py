@@ -58,11 +58,10 @@ class Terms(NamedTuple):
 
 
 # The time of each, fitted as `python -m benchmarks.tiles --fit` does. Only their ratios count.
+# The keys are a vector's bytes: AVX-512 on a Xeon, and AVX2 on an EPYC.
 WEIGHTS = {
-    64: Terms(0.29, 2.4, 1.15, 7, 3, 42, 0.8, 3, 5.5, 8, 25, 980, 60, 0.5),  # AVX-512, on a Xeon
-    32: Terms(
-        0.11, 0, 0.37, 5.5, 0.75, 4.4, 0.39, 0.52, 0.48, 1.7, 12, 280, 21, 0.09
-    ),  # on an EPYC
+    64: Terms(0.29, 2.4, 1.15, 7, 3, 42, 0.8, 3, 5.5, 8, 25, 980, 60, 0.5),
+    32: Terms(0.11, 0, 0.37, 5.5, 0.75, 4.4, 0.39, 0.52, 0.48, 1.7, 12, 280, 21, 0.09),
 }[vector_bytes()]
 _LEVEL_1_BYTES, _LEVEL_2_BYTES = 2**15, 2**20
 # The measured time of a tap in a run of windows, over that of one on its own.
