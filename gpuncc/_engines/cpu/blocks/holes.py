@@ -23,11 +23,9 @@ def index_holes(memory: Pointer, side: Side) -> None:
     integers, count = memory.viewed_as(I64), Variable(0)
     for at in loop(0, side.plane, LANES):
         integers[side.holes_before + at // LANES] = count
-        left = Variable(is_hole(memory.load(side.wide + at, LANES)).bits())
-        with jit.repeat(lambda left=left: left != 0):  # type: ignore[misc]
-            integers[side.holes + count] = at + left.lowest_bit()
+        for lane in jit.each_bit(is_hole(memory.load(side.wide + at, LANES)).bits()):
+            integers[side.holes + count] = at + lane
             count.add(1)
-            left.set(left & (left - 1))
     integers[side.holes_before + side.plane // LANES] = count
 
 

@@ -312,6 +312,7 @@ def _doubts(c: Context, task: Task, tile: Tile) -> Iterator[tuple[Variable, Valu
     work, limit = Variable(0.0), inf if c.real == F64 else _FLOAT64_WORK * pass_work(c, tile.holes)
     for z, y, count in c.window_rows(task.size):
         for x in loop(0, select(work <= limit, count, 0), c.lanes):
+            # Lanes past the row's end are never negative, so they need no flags.
             for lane in jit.each_bit((c.inverse.load(c.row(z, y) + x, c.lanes) < 0).bits()):
                 yield work, z, y, x + lane
     with when(work > limit):
